@@ -1,0 +1,124 @@
+"""Bayesian inverse problems with expensive simulators, on PyTorch and GPyTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `gp-inverse --help` and worker processes start without torch.
+_HOMES = {
+    "errors": [
+        "GPInverseError",
+        "GPInverseWarning",
+        "InputError",
+        "NumericalError",
+        "RunDirectoryError",
+        "SetupError",
+        "SimulatorError",
+    ],
+    "gp.constrained": ["ConstrainedGP"],
+    "gp.distributions": ["UpperTruncatedNormal"],
+    "gp.fitting": ["fit_map"],
+    "gp.likelihood": ["TruncatedLogNormalLikelihood"],
+    "gp.nuts": ["fit_nuts"],
+    "learning.learner": ["ActiveLearner"],
+    "learning.stopping": ["StopRule"],
+    "learning.stored_result": ["load"],
+    "numerics.divergence": ["cs_divergence"],
+    "problem.batched": ["BatchedSimulator"],
+    "problem.inverse_problem": ["InverseProblem"],
+    "problem.noise": ["GaussianNoise"],
+    "problem.random_field": ["KarhunenLoeveField"],
+    "result": ["Result"],
+    "runs.command": ["CommandSimulator"],
+    "runs.umbridge": ["UMBridgeSimulator"],
+    "smc.sampler": ["SMCSettings"],
+    "smc.standalone": ["sample_smc"],
+    "solving.solve": ["solve"],
+    "surrogates.interface": ["Approximation", "Surrogate", "TrainingData"],
+    "surrogates.residual": ["ResidualGP"],
+    "surrogates.scalar": ["CFBGP", "CGPMAP2", "GPMAP1"],
+}
+_HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOME_OF:
+        return getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+    if name in ("examples", "report"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "examples", "report"]
+
+
+if TYPE_CHECKING:
+    from gp_inverse.errors import (
+        GPInverseError,
+        GPInverseWarning,
+        InputError,
+        NumericalError,
+        RunDirectoryError,
+        SetupError,
+        SimulatorError,
+    )
+    from gp_inverse.gp.constrained import ConstrainedGP
+    from gp_inverse.gp.distributions import UpperTruncatedNormal
+    from gp_inverse.gp.fitting import fit_map
+    from gp_inverse.gp.likelihood import TruncatedLogNormalLikelihood
+    from gp_inverse.gp.nuts import fit_nuts
+    from gp_inverse.learning.learner import ActiveLearner
+    from gp_inverse.learning.stopping import StopRule
+    from gp_inverse.learning.stored_result import load
+    from gp_inverse.numerics.divergence import cs_divergence
+    from gp_inverse.problem.batched import BatchedSimulator
+    from gp_inverse.problem.inverse_problem import InverseProblem
+    from gp_inverse.problem.noise import GaussianNoise
+    from gp_inverse.problem.random_field import KarhunenLoeveField
+    from gp_inverse.result import Result
+    from gp_inverse.runs.command import CommandSimulator
+    from gp_inverse.runs.umbridge import UMBridgeSimulator
+    from gp_inverse.smc.sampler import SMCSettings
+    from gp_inverse.smc.standalone import sample_smc
+    from gp_inverse.solving.solve import solve
+    from gp_inverse.surrogates.interface import Approximation, Surrogate, TrainingData
+    from gp_inverse.surrogates.residual import ResidualGP
+    from gp_inverse.surrogates.scalar import CFBGP, CGPMAP2, GPMAP1
+
+__all__ = [
+    "CFBGP",
+    "CGPMAP2",
+    "GPMAP1",
+    "ActiveLearner",
+    "Approximation",
+    "BatchedSimulator",
+    "CommandSimulator",
+    "ConstrainedGP",
+    "GPInverseError",
+    "GPInverseWarning",
+    "GaussianNoise",
+    "InputError",
+    "InverseProblem",
+    "KarhunenLoeveField",
+    "NumericalError",
+    "ResidualGP",
+    "Result",
+    "RunDirectoryError",
+    "SMCSettings",
+    "SetupError",
+    "SimulatorError",
+    "StopRule",
+    "Surrogate",
+    "TrainingData",
+    "TruncatedLogNormalLikelihood",
+    "UMBridgeSimulator",
+    "UpperTruncatedNormal",
+    "cs_divergence",
+    "fit_map",
+    "fit_nuts",
+    "load",
+    "sample_smc",
+    "solve",
+]

@@ -1,0 +1,61 @@
+"""The `gp-inverse` command. Nothing here imports torch before a command needs it."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from gp_inverse import __version__
+from gp_inverse.errors import GPInverseError, GPInverseWarning
+
+CONVERGED, ERROR, NOT_CONVERGED, INTERRUPTED = 0, 1, 3, 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="gp-inverse",
+        description="The posterior of a simulator's parameters, from few runs.",
+        epilog="Exit codes: 0 converged, 1 error, 2 wrong usage, 3 out of budget, 130 interrupted.",
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    run = commands.add_parser("run", help="solve a problem file, or resume it")
+    run.add_argument("problem", type=Path, help="the TOML problem file")
+    run.add_argument(
+        "--run-dir", type=Path, help="holds the runs and the report (default: PROBLEM-run)"
+    )
+    run.add_argument("--max-calls", type=int, help="instead of the file's max_calls")
+    run.add_argument("--workers", type=int, help="instead of the file's workers")
+
+    check = commands.add_parser("check", help="show what a problem file says, and try one run")
+    check.add_argument("problem", type=Path, help="the TOML problem file")
+
+    report = commands.add_parser("report", help="write report.html and samples.csv again")
+    report.add_argument("run_dir", type=Path, help="a run directory, finished or not")
+
+    demo = commands.add_parser("demo", help="solve the lynx and hare example")
+    demo.add_argument("--run-dir", type=Path, help="keep the runs, and write a report there")
+    demo.add_argument("--seed", type=int, default=0)
+
+    example = commands.add_parser("example", help="copy an example with an outside program")
+    example.add_argument("folder", type=Path, help="a new folder to put it in")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = vars(_parser().parse_args(argv))
+    try:
+        with warnings.catch_warnings():
+            # The summary repeats those of `solve`.
+            warnings.filterwarnings("ignore", category=GPInverseWarning, module=r"gp_inverse\.cli")
+            command = getattr(import_module("gp_inverse.cli.commands"), options.pop("command"))
+            return command(**options)
+    except (GPInverseError, OSError) as error:
+        print(f"gp-inverse: {error}", file=sys.stderr)
+        return ERROR
+    except KeyboardInterrupt:
+        print("gp-inverse: interrupted. Finished runs stay in the run directory.", file=sys.stderr)
+        return INTERRUPTED

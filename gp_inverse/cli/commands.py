@@ -1,0 +1,127 @@
+"""What each command does. Each returns its exit code."""
+
+import shutil
+import sys
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import gp_inverse as gi
+from gp_inverse.cli import CONVERGED, ERROR, NOT_CONVERGED
+from gp_inverse.cli.problem_file import read_problem_file
+from gp_inverse.errors import InputError, SetupError, SimulatorError
+from gp_inverse.prior.prior import Prior
+from gp_inverse.runs.records import Purpose, Request, Run
+from gp_inverse.runs.runners import make_runner
+
+
+def run(problem: Path, run_dir: Path | None, max_calls: int | None, workers: int | None) -> int:
+    stated = read_problem_file(problem)
+    given = {"run_dir": run_dir, "max_calls": max_calls, "workers": workers}
+    options = {"run_dir": problem.with_name(f"{problem.stem}-run"), **stated.options}
+    options |= {name: value for name, value in given.items() if value is not None}
+    if "max_calls" not in options:
+        raise InputError(
+            f"{problem.name}: [run] needs max_calls, the most runs that you can spend."
+        )
+    with _executor_at(stated.scheduler) as executor:
+        result = gi.solve(stated.problem, executor=executor, **options)
+    return _conclude(result, options["run_dir"])
+
+
+def check(problem: Path) -> int:
+    stated = read_problem_file(problem)
+    prior, observed = Prior.of(stated.problem.prior), stated.problem.observed
+    low, median, high = np.quantile(prior.reference_draws.numpy(), [0.05, 0.5, 0.95], axis=0)
+    print(f"{prior.dim} parameters, with the prior's 5%, 50% and 95% points:")
+    for name, *points in zip(prior.names, low, median, high):
+        print(f"  {name}: {', '.join(f'{point:.3g}' for point in points)}")
+    print(f"{len(observed)} observations, {np.isnan(observed).sum()} missing: {_glimpse(observed)}")
+    print(f"Noise: {stated.noise_text}\nRun: {stated.options}")
+    print("Trying one run at the prior's medians ...", flush=True)
+    finished: list[Run] = []
+    with _executor_at(stated.scheduler) as executor:
+        timeout = stated.options.get("timeout")
+        runner = make_runner(stated.problem.simulator, finished.append, 1, executor, timeout)
+        try:
+            runner.start([Request(0, median, Purpose.PRIOR)])
+            runner.collect()
+        finally:
+            runner.close()
+    outputs = finished[0].outputs
+    if outputs is None:
+        raise SimulatorError(f"The run failed.\n{finished[0].error}")
+    print(
+        f"It took {finished[0].seconds:.3g} s and gave {len(outputs)} values: {_glimpse(outputs)}"
+    )
+    if len(outputs) != len(observed):
+        raise InputError(stated.problem.length_mismatch(len(outputs)))
+    if not stated.problem.is_usable(outputs):
+        raise SimulatorError("The run gave NaN or infinity where there is an observation.")
+    print("The problem is ready to run.")
+    return CONVERGED
+
+
+def report(run_dir: Path) -> int:
+    _conclude(gi.load(run_dir), run_dir)
+    return CONVERGED
+
+
+def demo(run_dir: Path | None, seed: int) -> int:
+    print(
+        "Lynx and hare, 1900 to 1920: six Lotka-Volterra parameters from 42 pelt counts.",
+        flush=True,
+    )
+    result = gi.solve(gi.examples.lynx_hare(), max_calls=300, seed=seed, run_dir=run_dir)
+    return _conclude(result, run_dir)
+
+
+def example(folder: Path) -> int:
+    if folder.exists() and any(folder.iterdir()):
+        raise InputError(f"{folder} is not empty. Name a new folder.")
+    with resources.as_file(resources.files("gp_inverse.examples") / "oscillator") as source:
+        shutil.copytree(source, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns("__*"))
+    print(f"Copied. Next: gp-inverse run {folder / 'problem.toml'}")
+    return CONVERGED
+
+
+def _conclude(result: gi.Result, run_dir: Path | None) -> int:
+    encoding = sys.stdout.encoding or "utf-8"
+    print(result.summary().encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    if run_dir is not None:
+        folder = run_dir.expanduser()
+        gi.report.write_samples(result, folder / "samples.csv")
+        gi.report.write_report(result, folder / "report.html")
+        print(f"Wrote {folder / 'report.html'} and {folder / 'samples.csv'}.")
+    if result.stop_reason.startswith("numerical failure"):
+        return ERROR
+    return CONVERGED if result.converged else NOT_CONVERGED
+
+
+def _glimpse(values: np.ndarray) -> str:
+    shown: list[Any] = [
+        f"{value:.6g}" for value in (values if len(values) <= 8 else [*values[:5], *values[-2:]])
+    ]
+    return ", ".join(shown if len(values) <= 8 else [*shown[:5], "...", *shown[5:]])
+
+
+@contextmanager
+def _executor_at(scheduler: str | None) -> Iterator[Executor | None]:
+    if scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+
+        client = Client(scheduler, set_as_default=False)
+    except ImportError as error:
+        raise SetupError('[run] scheduler needs Dask: pip install "dask[distributed]"') from error
+    except (OSError, ValueError) as error:
+        raise SetupError(f"[run] scheduler {scheduler!r} cannot be reached: {error}") from error
+    with client:
+        yield client.get_executor()

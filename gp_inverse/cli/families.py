@@ -1,0 +1,89 @@
+"""The distributions that a problem file can name."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import scipy.stats
+import torch
+from torch import distributions
+
+from gp_inverse.cli.sections import NUMBER, Section, suggestion
+from gp_inverse.errors import InputError
+
+_POSITIVE = {"std", "sigma", "median", "scale", "shape", "alpha", "beta", "df"}
+_SAME_AS_STD = {"sigma": "std", "sd": "std"}
+
+
+def _float64(*values: float) -> torch.Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
+def _normal(mean: float, std: float, low: float = -math.inf, high: float = math.inf) -> Any:
+    if (low, high) == (-math.inf, math.inf):
+        return distributions.Normal(*_float64(mean, std))
+    return scipy.stats.truncnorm((low - mean) / std, (high - mean) / std, mean, std)
+
+
+def _loguniform(low: float, high: float) -> Any:
+    if low <= 0:
+        raise InputError(f"low must be positive for a loguniform, not {low}.")
+    return scipy.stats.loguniform(low, high)
+
+
+def _triangular(low: float, mode: float, high: float) -> Any:
+    if not low <= mode <= high:
+        raise InputError(f"mode must lie between low and high, not at {mode}.")
+    return scipy.stats.triang((mode - low) / (high - low), low, high - low)
+
+
+FAMILIES: dict[str, Callable[..., Any]] = {
+    "normal": _normal,
+    "truncatednormal": _normal,
+    "lognormal": lambda median, sigma: distributions.LogNormal(*_float64(math.log(median), sigma)),
+    "uniform": lambda low, high: distributions.Uniform(*_float64(low, high)),
+    "loguniform": _loguniform,
+    "halfnormal": lambda scale: distributions.HalfNormal(*_float64(scale)),
+    "exponential": lambda scale: distributions.Exponential(*_float64(1 / scale)),
+    "gamma": lambda shape, scale: distributions.Gamma(*_float64(shape, 1 / scale)),
+    "beta": lambda alpha, beta, low=0.0, high=1.0: scipy.stats.beta(alpha, beta, low, high - low),
+    "studentt": lambda df, location, scale: distributions.StudentT(*_float64(df, location, scale)),
+    "triangular": _triangular,
+}
+
+
+def read_distribution(section: Section) -> Any:
+    if "distribution" not in section:
+        keys = {key for build in FAMILIES.values() for key in inspect.signature(build).parameters}
+        section.allow(["distribution", *sorted(keys), *_SAME_AS_STD])
+    stated = section.require("distribution", str)
+    family = "".join(filter(str.isalnum, stated.lower()))
+    if family not in FAMILIES:
+        raise InputError(
+            f"{section.path('distribution')} {stated!r} is unknown. {suggestion(family, FAMILIES)}"
+        )
+    arguments = inspect.signature(FAMILIES[family]).parameters
+    if "std" in arguments and len({"std", *_SAME_AS_STD} & set(section.entries)) == 1:
+        section = Section(
+            section.name, {_SAME_AS_STD.get(k, k): v for k, v in section.entries.items()}
+        )
+    section.allow([*arguments, "distribution"])
+    values = {
+        key: float(section.require(key, *NUMBER))
+        for key, argument in arguments.items()
+        if key in section or argument.default is argument.empty
+    }
+    for key, value in values.items():
+        if not math.isfinite(value) and value != arguments[key].default:
+            raise InputError(f"{section.path(key)} must be finite, not {value}.")
+        if key in _POSITIVE and value <= 0:
+            raise InputError(f"{section.path(key)} must be positive, not {value:g}.")
+    low, high = (
+        values.get(key, arguments[key].default) if key in arguments else None
+        for key in ("low", "high")
+    )
+    if low is not None and high is not None and not low < high:
+        raise InputError(f"{section.path('low')} must be below high, not {low:g} and {high:g}.")
+    with section.blamed():
+        return FAMILIES[family](**values)

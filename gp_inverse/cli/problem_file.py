@@ -1,0 +1,219 @@
+"""The TOML problem file. docs/problem-file.md lists every key."""
+
+import sys
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gp_inverse.cli.families import read_distribution
+from gp_inverse.cli.python_simulator import PythonSimulator
+from gp_inverse.cli.sections import NUMBER, Section, suggestion
+from gp_inverse.errors import InputError, SetupError
+from gp_inverse.limits import check_count, check_positive
+from gp_inverse.numerics.randomness import resolve_device
+from gp_inverse.problem.inverse_problem import InverseProblem
+from gp_inverse.problem.noise import GaussianNoise
+from gp_inverse.runs.command import CommandSimulator
+from gp_inverse.runs.umbridge import UMBridgeSimulator
+from gp_inverse.surrogates.methods import METHODS, choose_surrogate
+from gp_inverse.tables.columns import Dialect, read_columns
+from gp_inverse.tables.decoding import decode, fold, read_bytes
+
+_COUNTS = {"max_calls": 1, "initial_calls": 2, "batch_size": 1, "workers": 1, "seed": 0}
+_CHOICES = {"method": ["auto", *METHODS], "stop": ["validated", "paper"]}
+_RUN_KEYS: dict[str, tuple[type, ...]] = {
+    **dict.fromkeys(_COUNTS, (int,)),
+    **dict.fromkeys([*_CHOICES, "device", "scheduler", "run_dir", "earlier_runs"], (str,)),
+    **dict.fromkeys(["asynchronous", "adaptive", "progress"], (bool,)),
+    "timeout": NUMBER,
+}
+_SIMULATOR_KEYS = {
+    "command": ["templates", "files", "output", "column", "work_dir", "keep"],
+    "python": [],
+    "umbridge": [],
+}
+_DIALECT_KEYS = ("sheet", "delimiter", "decimal", "encoding")
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    """`options` are keyword arguments of `solve`."""
+
+    problem: InverseProblem
+    options: dict[str, Any]
+    scheduler: str | None
+    noise_text: str
+
+
+def read_problem_file(path: Path) -> ProblemFile:
+    content = read_bytes(path)
+    try:
+        return _read(_parse(content, path), path.absolute().parent)
+    except (InputError, SetupError) as error:
+        raise type(error)(f"{path.name}: {' '.join(str(error).splitlines())}") from error
+
+
+def _parse(content: bytes, path: Path) -> Section:
+    text, assumed = decode(content)
+    try:
+        entries = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        line = _line_of(error, text)
+        hints = {
+            "\\": " Write paths with / or in 'single quotes'.",
+            "\u201c": ' Use plain "quotes".',
+            "\xa0": " It holds a non-breaking space.",
+        }
+        hint = next((hint for mark, hint in hints.items() if mark in line), "")
+        raise InputError(f"{error}: {line.strip()!r}.{hint}") from error
+    if assumed and not repr(entries).isascii():
+        print(f"{path.name} is not UTF-8, and was read as {assumed}.", file=sys.stderr)
+    return Section("", entries)
+
+
+def _line_of(error: tomllib.TOMLDecodeError, text: str) -> str:
+    number = str(error).rpartition("at line ")[2].partition(",")[0]
+    return (
+        text.split("\n")[int(number) - 1] if number.isdigit() else text.rstrip().rpartition("\n")[2]
+    )
+
+
+def _read(file: Section, base: Path) -> ProblemFile:
+    file.allow(["simulator", "parameters", "observations", "run"])
+    parameters, observations = file.table("parameters"), file.table("observations")
+    if not parameters.entries:
+        raise InputError("the table [parameters] is empty.")
+    prior = {name: read_distribution(parameters.table(name)) for name in parameters.entries}
+    options = _run_options(Section("run", file.get("run", dict) or {}), base)
+    values, noise = _observations(observations, base)
+    with observations.blamed():
+        problem = InverseProblem(None, prior, values, noise)
+    with Section("run", {}).blamed("method"):
+        choose_surrogate(options.get("method", "auto"), problem)
+    simulator = _simulator(file.table("simulator"), base, options)
+    with file.blamed("simulator"):
+        problem = InverseProblem(simulator, prior, values, noise)
+    scheduler = options.pop("scheduler", None)
+    return ProblemFile(problem, options, scheduler, str(observations.entries["noise"]))
+
+
+def _portable(text: str) -> str:
+    """A path that was typed on Windows."""
+    return text.replace("\\", "/")
+
+
+def _run_options(section: Section, base: Path) -> dict[str, Any]:
+    section.allow(_RUN_KEYS)
+    options = section.given(_RUN_KEYS)
+    for key, value in options.items():
+        if key in _COUNTS:
+            check_count(section.path(key), value, _COUNTS[key])
+        elif key in _CHOICES:
+            options[key] = value.lower()
+            if options[key] not in _CHOICES[key]:
+                raise InputError(
+                    f"{section.path(key)} {value!r} is unknown. {suggestion(value, _CHOICES[key])}"
+                )
+        elif key in ("run_dir", "earlier_runs"):
+            options[key] = base / Path(_portable(value)).expanduser()
+        elif key == "timeout":
+            check_positive(section.path(key), value)
+    with section.blamed("device"):
+        resolve_device(options.get("device"))
+    return options
+
+
+def _simulator(section: Section, base: Path, options: dict[str, Any]) -> Any:
+    section.allow([*_SIMULATOR_KEYS, *_SIMULATOR_KEYS["command"], "timeout"])
+    kinds = [kind for kind in _SIMULATOR_KEYS if kind in section]
+    if len(kinds) != 1:
+        raise InputError("the table [simulator] needs exactly one of command, python and umbridge.")
+    section.allow([kinds[0], *_SIMULATOR_KEYS[kinds[0]], "timeout"])
+    if (timeout := section.get("timeout", *NUMBER)) is not None:
+        check_positive(section.path("timeout"), timeout)
+    if kinds == ["python"]:
+        file, _, name = section.require("python", str).rpartition(":")
+        if not file:
+            raise InputError('simulator.python must read "model.py:function".')
+        if timeout is not None:
+            options["timeout"] = timeout
+        with section.blamed("python"):
+            return PythonSimulator(base / _portable(file), name)
+    if kinds == ["umbridge"]:
+        server = section.table("umbridge")
+        server.allow(["url", "model", "config"])
+        url, given = server.require("url", str), server.given({"model": (str,), "config": (dict,)})
+        with server.blamed():
+            return UMBridgeSimulator(url, timeout=timeout, **given)
+    given = section.given(
+        {"output": (str,), "column": (str, int), "work_dir": (str,), "keep": (bool,)}
+    )
+    given |= {key: _portable(given[key]) for key in ("output", "work_dir") if key in given}
+    given |= {key: list(map(_portable, section.texts(key))) for key in ("templates", "files")}
+    # "{python}" is the interpreter that gp-inverse runs on, whatever it is called on this system.
+    command = [sys.executable if part == "{python}" else part for part in section.texts("command")]
+    with section.blamed():
+        return CommandSimulator(
+            [*map(_portable, command[:1]), *command[1:]], timeout=timeout, base_dir=base, **given
+        )
+
+
+def _observations(section: Section, base: Path) -> tuple[np.ndarray, GaussianNoise]:
+    section.allow(["file", "column", "noise", "groups", *_DIALECT_KEYS])
+    file = section.require("file", str)
+    if not file.isprintable():
+        raise InputError(
+            f"observations.file is {file!r}. Write paths with / or in 'single quotes'."
+        )
+    column, noise = (
+        section.get("column", str, int, list),
+        section.require("noise", *NUMBER, str, dict),
+    )
+    columns = section.texts("column") if isinstance(column, list) else [column]
+    if not columns:
+        raise InputError("observations.column is an empty list.")
+    dialect = Dialect(**section.given(dict.fromkeys(_DIALECT_KEYS, (str,))))
+    groups, noise_column = section.get("groups", str), [noise] if isinstance(noise, str) else []
+    with section.blamed():
+        numbers, labels = read_columns(
+            base / _portable(file), [*columns, *noise_column], groups, dialect
+        )
+    values = np.concatenate(numbers[: len(columns)])
+    if labels is not None:
+        labels = labels * len(columns)
+    elif len(columns) > 1 and isinstance(noise, dict) and "distribution" not in noise:
+        labels = [str(name) for name in columns for _ in numbers[0]]
+    if labels is not None:
+        std, labels = _by_group(section, labels, ~np.isnan(values))
+    else:
+        std = np.tile(numbers[-1], len(columns)) if noise_column else _level(section, "noise")
+    with section.blamed("noise"):
+        return values, GaussianNoise(std, groups=labels)
+
+
+def _level(section: Section, key: str) -> Any:
+    level = section.require(key, *NUMBER, dict)
+    return read_distribution(section.table(key)) if isinstance(level, dict) else level
+
+
+def _by_group(section: Section, labels: list[str], present: np.ndarray) -> tuple[dict, list[str]]:
+    """Each group's level, and the labels as the problem file spells them."""
+    noise, used = section.table("noise"), dict.fromkeys(np.array(labels)[present].tolist())
+    if "distribution" in noise:  # One prior, for a level of each group's own.
+        levels = dict.fromkeys(
+            {fold(label): label for label in reversed(used)}.values(), _level(section, "noise")
+        )
+    else:
+        levels = {label: _level(noise, label) for label in noise.entries}
+    spelled = {fold(label): label for label in levels} | {label: label for label in levels}
+    found = [spelled.get(label) or spelled.get(fold(label)) for label in labels]
+    for label, match, needed in zip(labels, found, present):
+        if needed and match is None:
+            raise InputError(
+                f"observations.noise has no level for the group {label!r}. {suggestion(label, levels)}"
+            )
+    # A missing observation needs no group.
+    return levels, [match or next(iter(levels)) for match in found]

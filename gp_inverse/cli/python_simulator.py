@@ -1,0 +1,45 @@
+"""A simulator that is named as "model.py:function"."""
+
+import importlib.util
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gp_inverse.cli.sections import suggestion
+from gp_inverse.errors import SetupError
+
+
+class PythonSimulator:
+    """It holds only the path and the name, so each worker loads the file for itself."""
+
+    def __init__(self, path: Path, name: str) -> None:
+        self.path, self.name = path.absolute(), name
+        _load(self.path, name)
+
+    def __call__(self, x: np.ndarray) -> Any:
+        return _load(self.path, self.name)(x)
+
+
+@cache
+def _load(path: Path, name: str) -> Callable:
+    spec = importlib.util.spec_from_file_location(f"_gp_inverse_simulator_{path.stem}", path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise SetupError(f"{path} is not a Python file that exists.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.parent))  # As for a script: it may import its neighbours.
+    try:
+        spec.loader.exec_module(module)
+    except (Exception, SystemExit) as error:
+        raise SetupError(f"{path.name} could not be imported: {error!r}") from error
+    functions = {key: value for key, value in vars(module).items() if callable(value)}
+    if name not in functions:
+        raise SetupError(f"{path.name} has no function {name!r}. {suggestion(name, functions)}")
+    if not hasattr(functions[name], "forward"):
+        return functions[name]
+    from gp_inverse.problem.batched import batched_if_module  # Only now is torch needed.
+
+    return batched_if_module(functions[name])

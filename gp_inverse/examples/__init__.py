@@ -1,0 +1,43 @@
+"""The example problems. Each function returns an `InverseProblem`."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gp_inverse.problem.inverse_problem import InverseProblem
+
+__all__ = ["diffusion", "gaussian", "lung", "lynx_hare", "ring"]
+
+
+def _builder(module: str, name: str) -> Callable[..., "InverseProblem"]:
+    # Imported when called, so that only the finite element examples need scikit-fem.
+    try:
+        return getattr(import_module(f"{__name__}.{module}"), name)
+    except ModuleNotFoundError as error:
+        raise ImportError(f"The {name} example needs scikit-fem: pip install scikit-fem") from error
+
+
+def ring() -> "InverseProblem":
+    """The paper's ring with two modes, as a bare log likelihood."""
+    return _builder("analytic", "ring")()
+
+
+def gaussian(dim: int = 10, seed: int = 0) -> "InverseProblem":
+    """The paper's Gaussian: the parameters themselves are observed, with noise 0.01."""
+    return _builder("analytic", "gaussian")(dim, seed)
+
+
+def lynx_hare() -> "InverseProblem":
+    """The Lotka-Volterra equations, on the Hudson's Bay Company's pelt counts."""
+    return _builder("predator_prey", "lynx_hare")()
+
+
+def diffusion(seed: int = 0) -> "InverseProblem":
+    """The paper's diffusivity field: 30 parameters and 361 observations."""
+    return _builder("diffusivity", "diffusion")(seed)
+
+
+def lung(seed: int = 0) -> "InverseProblem":
+    """The paper's stiffness field in a ventilated lung: 11 parameters and 7963 observations."""
+    return _builder("ventilated_lung.model", "lung")(seed)

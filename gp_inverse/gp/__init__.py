@@ -1,0 +1,1 @@
+"""The GPyTorch extension: distributions, the likelihood, models, and their fitting."""

@@ -1,0 +1,150 @@
+"""A GPyTorch kernel with its present hyperparameters, bound to the training inputs.
+
+Sums and scalings of the common kernels become one matrix product and a few elementwise passes,
+and accept a leading axis of hyperparameter draws. Any other kernel is called as it is.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Protocol
+
+import gpytorch
+import torch
+from gpytorch import kernels
+from torch import Tensor
+
+_LOG2_E = math.log2(math.e)
+
+
+class Term(Protocol):
+    def cross(self, x: Tensor) -> Tensor:
+        """k(x, training inputs): (n, d) -> (..., n, N)."""
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        """k(x, x): (n, d) -> (..., n, 1), or a shape that broadcasts to it."""
+
+
+class _Stationary:
+    """scale * profile(stretch * r^2 + shift), with r the distance in lengthscales."""
+
+    def __init__(self, kernel: kernels.Kernel, scale: Tensor, train_x: Tensor) -> None:
+        self._scale = scale
+        self._centre = train_x.mean(0)
+        self._precision = kernel.lengthscale.reciprocal()
+        self._profile: Callable[[Tensor], Tensor]
+        shift: Tensor | float = 0.0
+        if isinstance(kernel, kernels.RBFKernel):
+            stretch, shift, self._profile = -_LOG2_E / 2, scale.log2(), torch.exp2_
+        elif isinstance(kernel, kernels.RQKernel):
+            alpha = kernel.alpha[..., None]
+            stretch, self._profile = 0.5 / alpha, partial(_rational_quadratic, scale, alpha)
+        else:
+            stretch, self._profile = 2 * kernel.nu, partial(_matern, scale, kernel.nu)
+        # With these columns, one product with [x, |x|^2, 1] gives the profile's argument.
+        scaled = (train_x - self._centre) * self._precision
+        norms = scaled.square().sum(-1, keepdim=True)
+        last = stretch * norms + shift
+        columns = [(-2 * stretch * scaled).expand(*last.shape[:-1], -1), stretch + 0 * last, last]
+        self._train_side = torch.cat(columns, -1).mT
+
+    def cross(self, x: Tensor) -> Tensor:
+        scaled = (x - self._centre) * self._precision
+        norms = scaled.square().sum(-1, keepdim=True)
+        test_side = torch.cat([scaled, norms, torch.ones_like(norms)], -1)
+        return self._profile(test_side @ self._train_side)
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self._scale
+
+
+def _matern(scale: Tensor, nu: float, squared: Tensor) -> Tensor:
+    r = squared.clamp(min=1e-30).sqrt()
+    polynomial = r + 1 if nu == 1.5 else (r + 1).add_(squared, alpha=1 / 3)
+    return polynomial * torch.add(scale.log2(), r, alpha=-_LOG2_E).exp2_()
+
+
+def _rational_quadratic(scale: Tensor, alpha: Tensor, squared: Tensor) -> Tensor:
+    return torch.addcmul(scale.log2(), squared.log1p(), alpha * -_LOG2_E).exp2_()
+
+
+class _Linear:
+    def __init__(self, kernel: kernels.Kernel, scale: Tensor, train_x: Tensor) -> None:
+        self._variance = scale * kernel.variance
+        self._train_side = (train_x * self._variance).mT
+
+    def cross(self, x: Tensor) -> Tensor:
+        return x @ self._train_side
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return (x.square() * self._variance).sum(-1, keepdim=True)
+
+
+class _Constant:
+    def __init__(self, kernel: kernels.Kernel, scale: Tensor, train_x: Tensor) -> None:
+        self._value, self._runs = scale * kernel.constant[..., None], len(train_x)
+
+    def cross(self, x: Tensor) -> Tensor:
+        return self._value.expand(*self._value.shape[:-2], len(x), self._runs)
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self._value
+
+
+class _AnyKernel:
+    def __init__(self, kernel: kernels.Kernel, scale: Tensor, train_x: Tensor) -> None:
+        self._kernel, self._scale, self._train_x = kernel, scale, train_x
+        # Kept, because the module's own values may change while this term is in use.
+        self._state = {name: value.double() for name, value in kernel.named_parameters()}
+
+    def _call(self, x: Tensor, other: Tensor, diag: bool) -> Tensor:
+        # A lazy kernel would be evaluated after the hyperparameters were swapped back.
+        with gpytorch.settings.lazily_evaluate_kernels(False):
+            found = torch.func.functional_call(
+                self._kernel, self._state, (x, other), {"diag": diag}
+            )
+            return found.to_dense()
+
+    def cross(self, x: Tensor) -> Tensor:
+        return self._scale * self._call(x, self._train_x, diag=False)
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self._scale * self._call(x, x, diag=True)[..., None]
+
+
+def _terms(kernel: kernels.Kernel, scale: Tensor, train_x: Tensor) -> list[Term]:
+    # Exact types only: a subclass may compute something else.
+    kind = type(kernel) if kernel.active_dims is None else None
+    if kind is kernels.ScaleKernel:
+        return _terms(kernel.base_kernel, scale * kernel.outputscale[..., None, None], train_x)
+    if kind is kernels.AdditiveKernel:
+        return [term for part in kernel.kernels for term in _terms(part, scale, train_x)]
+    if kind is kernels.LinearKernel:
+        return [_Linear(kernel, scale, train_x)]
+    if kind is kernels.ConstantKernel:
+        return [_Constant(kernel, scale, train_x)]
+    smooth_matern = kind is kernels.MaternKernel and kernel.nu > 1
+    if kind in (kernels.RBFKernel, kernels.RQKernel) or smooth_matern:
+        return [_Stationary(kernel, scale, train_x)]
+    return [_AnyKernel(kernel, scale, train_x)]
+
+
+class Covariance:
+    """`kernel` between any points and the (N, d) `train_x`."""
+
+    def __init__(self, kernel: kernels.Kernel, train_x: Tensor) -> None:
+        self.train_x = train_x
+        self._terms = _terms(kernel, train_x.new_ones(1, 1), train_x)
+
+    @property
+    def accepts_draws(self) -> bool:
+        """Whether the hyperparameters may have a leading axis of draws."""
+        return not any(isinstance(term, _AnyKernel) for term in self._terms)
+
+    def cross(self, x: Tensor) -> Tensor:
+        """(n, d) -> (..., n, N)."""
+        return reduce(torch.add, (term.cross(x) for term in self._terms))
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        """(n, d) -> (..., n), or (..., 1) where it is the same at every point."""
+        return reduce(torch.add, (term.diagonal(x) for term in self._terms))[..., 0]

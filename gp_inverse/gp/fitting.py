@@ -1,0 +1,62 @@
+"""Hyperparameters by maximum a posteriori."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gp_inverse.errors import InputError, NumericalError
+from gp_inverse.gp.hyperparameters import Hyperparameters
+from gp_inverse.limits import check_count
+from gp_inverse.numerics.minimise import minimise
+
+
+def fit_map(
+    model: Any,
+    *,
+    other_starts: Sequence[Tensor] = (),
+    max_evaluations: int = 200,
+    tolerance: float = 0.01,
+) -> dict[str, float]:
+    """Set the model's hyperparameters to their posterior mode, by L-BFGS on their logs.
+
+    The search starts from the present values, so a refit is warm. It drops NUTS draws, and leaves
+    the model in eval mode.
+
+    Args:
+        model: A `ConstrainedGP`, or any GPyTorch module with a `log_marginal_likelihood()`.
+        other_starts: More (P,) vectors of log hyperparameters to search from. The best end wins.
+        max_evaluations: Of the density and its gradient, per start.
+        tolerance: The gain in log posterior that is no longer worth five iterations.
+
+    Returns:
+        `{"log_posterior": ...}`, of the hyperparameters and up to a constant.
+    """
+    check_count("max_evaluations", max_evaluations)
+    if not hasattr(model, "log_marginal_likelihood"):
+        raise InputError(
+            f"fit_map needs a ConstrainedGP, not a {type(model).__name__}. Train other GPs with "
+            "GPyTorch's ExactMarginalLogLikelihood."
+        )
+    model.eval()
+    if not any(parameter.requires_grad for parameter in model.parameters()):
+        raise InputError("The model has no hyperparameter that requires a gradient.")
+    hyperparameters = Hyperparameters(model)
+    ends = [
+        minimise(
+            hyperparameters.potential, start, max_evaluations=max_evaluations, tolerance=tolerance
+        )
+        for start in (hyperparameters.vector(), *other_starts)
+    ]
+    best, potential = min(ends, key=lambda end: end[1])
+    if not math.isfinite(potential):
+        raise NumericalError(
+            "The hyperparameters have zero posterior density at their starting values. Start "
+            "each one inside its prior's support."
+        )
+    hyperparameters.assign(best)
+    if hasattr(model, "hyperparameter_draws"):
+        model.hyperparameter_draws = torch.zeros(0, 0, dtype=best.dtype, device=best.device)
+    return {"log_posterior": -potential}

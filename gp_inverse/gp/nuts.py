@@ -1,0 +1,119 @@
+"""Hyperparameter draws by Pyro's No-U-Turn sampler."""
+
+from collections.abc import Callable
+
+import torch
+from pyro.infer import NUTS
+from pyro.ops.stats import effective_sample_size
+from torch import Tensor
+
+from gp_inverse.errors import InputError
+from gp_inverse.gp.constrained import ConstrainedGP
+from gp_inverse.gp.fitting import fit_map
+from gp_inverse.gp.hyperparameters import Hyperparameters
+from gp_inverse.limits import check_count
+from gp_inverse.numerics.minimise import Objective, value_and_gradient
+from gp_inverse.numerics.randomness import resolve_seed, seeded_global_generator
+
+_COLD_WARMUP, _WARM_WARMUP = 50, 10
+_MAX_TREE_DEPTH = 5
+# Near a singular kernel matrix, rounding rejects steps of any size, and adaptation would take
+# the step to zero. In whitened coordinates this size is already cautious.
+_SMALLEST_STEP = 0.15
+_DIFFERENCE = 0.1
+_WIDEST_SD = 1.5
+
+
+def fit_nuts(
+    model: ConstrainedGP,
+    num_samples: int = 100,
+    *,
+    warmup_steps: int | None = None,
+    seed: int | None = None,
+) -> dict[str, float]:
+    """Draw the hyperparameters that have a prior; `log_quantile` then uses their mixture.
+
+    The chain starts at the posterior mode, in coordinates whitened by the curvature there, so only
+    its step size needs tuning. A later call starts from this call's mode and step size. The
+    model's own parameters are left at the mode, where those without a prior stay.
+
+    Returns:
+        `log_posterior` at the mode, `divergences`, the least `effective_sample_size` of any
+        hyperparameter, `step_size` and `gradient_evaluations`.
+    """
+    check_count("num_samples", num_samples, minimum=2)
+    seed, warm = resolve_seed(seed), bool(getattr(model, "nuts_step_size", 0) > 0)
+    if warmup_steps is None:
+        warmup_steps = _WARM_WARMUP if warm else _COLD_WARMUP
+    check_count("warmup_steps", warmup_steps, minimum=0)
+    report = fit_map(model)
+    hyperparameters = Hyperparameters(model)
+    mode = hyperparameters.vector()
+    axes = _whitening_axes(hyperparameters.potential, mode, hyperparameters.with_prior())
+    evaluations = 0
+
+    def potential(position: dict[str, Tensor]) -> Tensor:
+        nonlocal evaluations
+        evaluations += 1
+        return hyperparameters.potential(mode + position["whitened"] @ axes)
+
+    step_size = float(model.nuts_step_size) if warm else 0.5
+    position = mode.new_zeros(len(axes))
+    with seeded_global_generator(seed, mode.device), torch.enable_grad():
+        for index in range(warmup_steps):
+            position, acceptance = _warm_up(potential, position, step_size)
+            rate = 1 / (index + (5 if warm else 1)) ** 0.6
+            step_size = max(step_size * 4 ** (rate * (acceptance - 0.75)), _SMALLEST_STEP)
+        kernel = _kernel(potential, position, step_size)
+        state = kernel.initial_params
+        chain = torch.stack(
+            [(state := kernel.sample(state))["whitened"] for _ in range(num_samples)]
+        )
+        draws = mode + chain.detach() @ axes
+        sizes = effective_sample_size(draws[None, :, hyperparameters.with_prior()])
+    model.hyperparameter_draws = draws
+    model.nuts_step_size = mode.new_tensor(step_size)
+    return report | {
+        "divergences": len(kernel.diagnostics()["divergences"]),
+        # A short antithetic chain can give any estimate, negative ones too.
+        "effective_sample_size": float(
+            torch.where(sizes < 0, num_samples, sizes).nan_to_num(1.0).clamp(1, num_samples).min()
+        ),
+        "step_size": step_size,
+        "gradient_evaluations": evaluations,
+    }
+
+
+def _kernel(potential: Callable, start: Tensor, step_size: float) -> NUTS:
+    kernel = NUTS(
+        potential_fn=potential,
+        step_size=step_size,
+        adapt_step_size=False,
+        adapt_mass_matrix=False,
+        max_tree_depth=_MAX_TREE_DEPTH,
+    )
+    kernel.initial_params = {"whitened": start.detach()}
+    kernel.setup(0)
+    return kernel
+
+
+def _warm_up(potential: Callable, start: Tensor, step_size: float) -> tuple[Tensor, float]:
+    """One transition and its acceptance. Pyro's own tuning forgets the step that it is given."""
+    kernel = _kernel(potential, start, step_size)
+    end = kernel.sample(kernel.initial_params)["whitened"]
+    return end, float(kernel.logging()["acc. prob"])
+
+
+def _whitening_axes(potential: Objective, mode: Tensor, sampled: Tensor) -> Tensor:
+    """(sampled, P) rows that span the Laplace approximation's standard deviations."""
+    if not sampled.any():
+        raise InputError("fit_nuts needs a prior on at least one hyperparameter of the model.")
+    basis = torch.eye(len(mode), dtype=mode.dtype, device=mode.device)[sampled]
+    slopes = [
+        value_and_gradient(potential, mode + step)[1]
+        - value_and_gradient(potential, mode - step)[1]
+        for step in _DIFFERENCE * basis
+    ]
+    hessian = (torch.stack(slopes)[:, sampled] / (2 * _DIFFERENCE)).nan_to_num(0.0, 0.0, 0.0)
+    curvature, directions = torch.linalg.eigh((hessian + hessian.T) / 2)
+    return (directions * curvature.abs().clamp(min=_WIDEST_SD**-2).rsqrt()).T @ basis

@@ -1,0 +1,1 @@
+"""Ask and tell, the choice of points, and the stop rule."""

@@ -1,0 +1,118 @@
+"""From the state of a study to its `Result`."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gp_inverse.learning.fit import Fit
+from gp_inverse.learning.posterior import polish
+from gp_inverse.learning.state import Snapshot, State
+from gp_inverse.numerics.divergence import cs_divergence
+from gp_inverse.result import Result, Runs
+from gp_inverse.runs.records import Run
+
+_PREDICTIVE_DRAWS = 400
+
+
+def tabulate(runs: Sequence[Run], dim: int, observed: np.ndarray, output_size: int) -> Runs:
+    """`observed` is NaN where an output does not matter, and empty if that is nowhere."""
+    outputs = np.full((len(runs), output_size), np.nan)
+    for row, run in zip(outputs, runs):
+        if run.outputs is not None:
+            row[:] = run.outputs
+    finite = np.isfinite(outputs[:, ~np.isnan(observed)] if len(observed) else outputs).all(-1)
+    return Runs(
+        x=np.array([run.x for run in runs]).reshape(len(runs), dim),
+        outputs=outputs,
+        errors=[
+            run.error or ("" if usable else "The run gave NaN or infinity.")
+            for run, usable in zip(runs, finite)
+        ],
+        purposes=[run.purpose.value for run in runs],
+        seconds=np.array([run.seconds for run in runs]),
+    )
+
+
+def with_posterior(
+    bare: Result, state: State, fit_of: Callable[[Snapshot], Fit], *, quick: bool
+) -> Result:
+    """`bare`, which knows only the runs and the verdict, with the best-supported posterior."""
+    snapshot, accuracy, warnings = state.latest, state.history[-1].error, []
+    if not bare.converged and state.confirmed is not None:
+        tests = state.checks[state.checks[:, 0] <= state.confirmed.number + 1]
+        newest = tests[-max(3, int((tests[:, 0] > state.confirmed.number).sum())) :]
+        error = float((newest[:, 1] - newest[:, 2]).std())
+        expected_change = 0.03 + error**2 / len(bare.names)
+        if cs_divergence(snapshot.points, state.confirmed.points) > expected_change:
+            snapshot, accuracy = state.confirmed, error
+            warnings.append(
+                "The last round's posterior moved to where no run has tested it. This is the last "
+                f"one that fresh runs confirmed, from {state.history[snapshot.number - 1].calls} runs."
+            )
+    fit = fit_of(snapshot)
+    space = fit.space
+    points = (
+        polish(fit, snapshot.points, 5000, 4) if quick else polish(fit, snapshot.points, 10_000)
+    )
+    levels = points[:, space.dim :].abs()
+    if (bare.converged or accuracy < 1) and (misfit := fit.relative_misfit):
+        warnings.append(
+            f"The model does not fit the data: the best run's residuals are {misfit:.3g} times the "
+            "stated noise. The posterior is then too narrow, or a better mode was missed. Check "
+            "the model, the prior and the noise level, or let the level be inferred."
+        )
+    if fit.region and _region_cuts_in(fit, points):
+        warnings.append(
+            "A region where the simulator fails cuts into the posterior. The answer is conditional "
+            "on success, and leaves that region out."
+        )
+    return replace(
+        bare,
+        samples=points[:, : space.dim].contiguous(),
+        noise_samples=dict(zip(space.problem.level_priors, levels.T.contiguous())),
+        log_evidence=state.history[snapshot.number - 1].log_evidence,
+        accuracy=accuracy,
+        history=list(state.history),
+        surrogate=fit.approximation,
+        warnings=[*bare.warnings, *warnings],
+        checks=state.checks.cpu().numpy().copy(),
+        observation_std=space.problem.noise_std(space.levels_of(points).cpu().numpy()),
+        predictive=_predictive(fit, points[:_PREDICTIVE_DRAWS, : space.dim]),
+    )
+
+
+def _region_cuts_in(fit: Fit, points: Tensor) -> bool:
+    """Whether short Metropolis steps would cross into the region if they were allowed to."""
+    start = points[:2000]
+    moved = start + 0.5 / math.sqrt(fit.space.dim) * (start.roll(1, 0) - start.roll(2, 0))
+    crossed = (fit.crossing(moved) >= 0.5) & fit.space.joint.log_prob(moved).isfinite()
+    if not crossed.any():
+        return False
+    gain = fit.unmasked_log_posterior(moved[crossed]) - fit.unmasked_log_posterior(start[crossed])
+    return float(gain.clamp(max=0).exp().sum()) > 0.005 * len(start)
+
+
+def _predictive(fit: Fit, x: Tensor) -> np.ndarray:
+    if not fit.space.problem.has_outputs:
+        return np.empty((3, 0))
+    weights = fit.approximation.output_weights(x)
+    if weights is None:
+        # A surrogate that knows no outputs: each draw takes those of the run nearest to it.
+        draws, runs = fit.space.features(x), fit.space.features(fit.x)
+        scale = draws.std(0).clamp(min=1e-100)
+        nearest = torch.cdist(draws / scale, runs / scale).argmin(-1)
+        weights = torch.nn.functional.one_hot(nearest, len(runs)).double()
+    outputs, mixing = (
+        np.stack([np.asarray(run.outputs) for run in fit.successes]),
+        weights.cpu().numpy(),
+    )
+    with np.errstate(all="ignore"):
+        parts = [
+            np.quantile(mixing @ outputs[:, start : start + 5000], [0.05, 0.5, 0.95], axis=0)
+            for start in range(0, outputs.shape[1], 5000)
+        ]
+    return np.concatenate(parts, -1)

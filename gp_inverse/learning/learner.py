@@ -1,0 +1,174 @@
+"""The paper's Algorithm 1 without the simulator: ask for points, tell their outputs."""
+
+import os
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gp_inverse.errors import InputError, RunDirectoryError
+from gp_inverse.learning.intake import Told, matching_request, read_earlier, read_told
+from gp_inverse.learning.rounds import Rounds
+from gp_inverse.learning.space import Space
+from gp_inverse.learning.stopping import StopRule
+from gp_inverse.learning.study import Study
+from gp_inverse.limits import MAX_RUNS, check_count, check_limit
+from gp_inverse.numerics.randomness import resolve_device, resolve_seed
+from gp_inverse.problem.inverse_problem import InverseProblem
+from gp_inverse.result import Result
+from gp_inverse.runs.records import Purpose, Run
+from gp_inverse.runs.store import Header, Store
+from gp_inverse.smc.sampler import SMCSettings
+from gp_inverse.surrogates.interface import Surrogate
+from gp_inverse.surrogates.methods import choose_surrogate
+
+
+class ActiveLearner:
+    """Chooses the runs of a study, and leaves running them to you.
+
+    The arguments are those of `solve`. With a `run_dir` it holds that directory's lock until
+    `close()`, the end of a `with` block, or the end of the process.
+    """
+
+    def __init__(
+        self,
+        problem: InverseProblem,
+        *,
+        method: str | Surrogate = "auto",
+        initial_calls: int | None = None,
+        batch_size: int | None = None,
+        seed: int | None = None,
+        device: torch.device | str | None = None,
+        run_dir: str | os.PathLike | None = None,
+        stop: str | StopRule = "validated",
+        adaptive: bool = True,
+        smc: SMCSettings | None = None,
+        earlier_runs: Any = None,
+    ) -> None:
+        if not isinstance(problem, InverseProblem):
+            raise InputError(f"problem must be an InverseProblem, not a {type(problem).__name__}.")
+        if not isinstance(smc, SMCSettings | None):
+            raise InputError(f"smc must be an SMCSettings, not {smc!r}.")
+        self.problem, self._closed = problem, False
+        surrogate, rule = choose_surrogate(method, problem), StopRule.of(stop)
+        if initial_calls is None:
+            initial_calls = surrogate.default_initial_calls(problem.dim)
+        if batch_size is None:
+            batch_size = surrogate.default_batch_size(problem.dim)
+        sizes = (
+            check_count("initial_calls", initial_calls, 2),
+            check_count("batch_size", batch_size),
+        )
+        space, chosen_seed = Space(problem, resolve_device(device)), resolve_seed(seed)
+        earlier = [] if earlier_runs is None else read_earlier(problem, earlier_runs)
+
+        output_size = problem.output_size if problem.has_outputs else None
+        self._store = None if run_dir is None else Store(run_dir, problem.names, output_size)
+        try:
+            if self._store:
+                if seed is None and (stored := self._store.header()):
+                    chosen_seed = stored.seed
+                self._store.write_header(Header(problem.names, output_size, chosen_seed))
+            rounds = Rounds(space, surrogate, rule, smc, chosen_seed)
+            self._study = Study(rounds, self._store, *sizes, adaptive)
+            self._keep(earlier, Purpose.EARLIER)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def calls(self) -> int:
+        """The runs told so far, without `earlier_runs`."""
+        return self._study.calls
+
+    @property
+    def pending(self) -> Tensor:
+        """The (m, d) points that were asked for and not yet told."""
+        return self._study.space.inputs(self._study.ledger.pending).cpu()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the stop rule holds, given all runs told so far."""
+        self._open_study().update()
+        return not self._study.objections()
+
+    def ask(self, n: int | None = None) -> Tensor:
+        """(n, d) new float64 points on the CPU, chosen with the pending ones in mind.
+
+        By default n is what is left of the initial design, and then the batch size.
+        """
+        study = self._open_study()
+        if n is not None:
+            check_limit("points", check_count("n", n), MAX_RUNS)
+        if study.has_only_failed() and not study.ledger.pending:
+            raise study.give_up()
+        if study.update() and self._store:
+            study.result(quick=True)
+        requests = study.request(n or study.missing_initial_calls() or study.batch_size)
+        return study.space.inputs(requests).cpu()
+
+    def tell(self, x: Any, outputs: Any, *, seconds: Any = None) -> None:
+        """Hand in runs, in any order, asked for or not. They are stored before this returns.
+
+        Args:
+            x: (n, d) points, or one point (d,).
+            outputs: For each point its outputs (or its log likelihood). A failed run is NaN, None
+                or an exception. A run that is told twice counts once.
+            seconds: How long each took, for the record.
+        """
+        self._open_study()
+        self._keep(read_told(self.problem, x, outputs, seconds), Purpose.UNASKED)
+
+    def withdraw(self, x: Any) -> None:
+        """Give up pending points that will never be run. They do not count as failures."""
+        study = self._open_study()
+        points = np.atleast_2d(torch.as_tensor(x, device="cpu").numpy())
+        found = [
+            matching_request(point, study.ledger.pending, study.space.scale) for point in points
+        ]
+        if None in found:
+            raise InputError(f"The point {points[found.index(None)].tolist()} is not pending.")
+        study.ledger.withdraw([request for request in found if request])
+
+    def result(self) -> Result:
+        """The answer from all runs told so far."""
+        self._open_study().update(early=True)
+        return self._study.result()
+
+    def close(self) -> None:
+        """Release the run directory."""
+        self._closed = True
+        if self._store:
+            self._store.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _open_study(self) -> Study:
+        if self._closed and self._store:
+            raise RunDirectoryError("This learner has been closed. Make a new one on its run_dir.")
+        return self._study
+
+    def _keep(self, told: Told, purpose: Purpose) -> None:
+        ledger, space = self._study.ledger, self._study.space
+        check_limit("runs", len(ledger.runs) + len(told), MAX_RUNS)
+        known = {run.x.tobytes(): run for run in ledger.runs}
+        for x, outcome in told:
+            request = matching_request(x, ledger.pending, space.scale)
+            if request is None and (twin := known.get(x.tobytes())):
+                # Only a success can add to what is known of a point, and only after a failure.
+                if space.succeeded(twin) or not space.succeeded(
+                    Run.of(ledger.unasked(x, purpose), outcome)
+                ):
+                    continue
+                ledger.set_aside([twin])
+            request = request or ledger.unasked(x, purpose)
+            run = Run(
+                request.index, x, request.purpose, outcome.outputs, outcome.error, outcome.seconds
+            )
+            ledger.add(run)
+            known[x.tobytes()] = run

@@ -1,0 +1,92 @@
+"""What one round hands to the next, and its form as plain arrays."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gp_inverse.result import Round
+
+_TENSORS = ("search", "leads", "gaps", "restart", "checks")
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A round's posterior `points` (n, d + g), and what it takes to make its fit again."""
+
+    number: int
+    runs: list[int]
+    memory: dict[str, Tensor]
+    levels: Tensor
+    points: Tensor
+
+
+@dataclass(frozen=True)
+class State:
+    """A study after a round.
+
+    Attributes:
+        confirmed: The last posterior that fresh runs bore out, if no run has refuted it since.
+        memory: What the latest fit left for the next.
+        search: Shuffled draws of the posterior that new runs come from.
+        leads, gaps, restart: Where to explore, from the round's `Survey`.
+        checks: (k, 3): the round, and the predicted and true log likelihood, of each fresh run.
+    """
+
+    history: list[Round]
+    latest: Snapshot
+    confirmed: Snapshot | None
+    memory: dict[str, Tensor]
+    search: Tensor
+    leads: Tensor
+    gaps: Tensor
+    restart: Tensor
+    checks: Tensor
+
+    def to_arrays(self, fingerprint: str) -> dict[str, Any]:
+        tensors = {name: getattr(self, name) for name in _TENSORS} | _prefixed(
+            "memory", self.memory
+        )
+        about = {"fingerprint": fingerprint, "history": [asdict(past) for past in self.history]}
+        for name, snapshot in (("latest", self.latest), ("confirmed", self.confirmed)):
+            if snapshot is not None:
+                about[name] = {"number": snapshot.number, "runs": snapshot.runs}  # type: ignore[assignment]
+                tensors |= _prefixed(name, {"levels": snapshot.levels, "points": snapshot.points})
+                tensors |= _prefixed(f"{name}_memory", snapshot.memory)
+        arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
+        return {"about": json.dumps(about), **arrays}
+
+    @classmethod
+    def from_arrays(
+        cls, arrays: Mapping[str, np.ndarray], fingerprint: str, device: torch.device
+    ) -> "State | None":
+        """None if the arrays belong to another problem, method or seed."""
+        about = json.loads(str(arrays.get("about", "{}")))
+        if about.get("fingerprint") != fingerprint:
+            return None
+
+        def under(prefix: str) -> dict[str, Tensor]:
+            return {
+                name.removeprefix(f"{prefix}."): torch.tensor(array, device=device)
+                for name, array in arrays.items()
+                if name.startswith(f"{prefix}.")
+            }
+
+        def snapshot(name: str) -> Snapshot:
+            return Snapshot(**about[name], memory=under(f"{name}_memory"), **under(name))  # type: ignore[arg-type]
+
+        return cls(
+            history=[Round(**past) for past in about["history"]],
+            latest=snapshot("latest"),
+            confirmed=snapshot("confirmed") if "confirmed" in about else None,
+            memory=under("memory"),
+            **{name: torch.tensor(arrays[name], device=device) for name in _TENSORS},
+        )
+
+
+def _prefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {f"{prefix}.{name}": tensor for name, tensor in tensors.items()}

@@ -1,0 +1,1 @@
+"""Normal tails, root finding, factorisations and divergences. Tensors in, tensors out."""

@@ -1,0 +1,37 @@
+"""Levenberg-Marquardt from many starts at once."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from gp_inverse.numerics.linalg import identity_like
+
+_DIFFERENCE = 1e-4
+
+
+def descend(residuals: Callable[[Tensor], Tensor], starts: Tensor, iterations: int) -> Tensor:
+    """Local minima of |residuals(x)|^2 + |x|^2, for (n, d) starts of order one.
+
+    Steps are at most one long, so each start stays in its own basin.
+    """
+    x, identity = starts, identity_like(starts)
+    count, dim = x.shape
+    damping = x.new_full((count, 1, 1), 1e-2)
+    here = residuals(x)
+    for _ in range(iterations):
+        beside = residuals((x[:, None] + _DIFFERENCE * identity).flatten(0, 1)).view(count, dim, -1)
+        slopes = (beside - here[:, None]) / _DIFFERENCE
+        curvature = slopes @ slopes.mT + identity
+        gradient = slopes @ here[..., None] + x[..., None]
+        step = torch.linalg.solve_ex(curvature * (1 + damping * identity), -gradient)[0][..., 0]
+        moved = x + (step / step.norm(dim=-1, keepdim=True).clamp(min=1)).nan_to_num(0.0)
+        there = residuals(moved)
+        better = (_cost(there, moved) < _cost(here, x))[:, None]
+        x, here = torch.where(better, moved, x), torch.where(better, there, here)
+        damping = torch.where(better[..., None], damping / 5, damping * 8)
+    return x
+
+
+def _cost(residuals: Tensor, x: Tensor) -> Tensor:
+    return residuals.square().sum(-1) + x.square().sum(-1)

@@ -1,0 +1,56 @@
+"""L-BFGS on a differentiable torch function."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.optimize
+import torch
+from torch import Tensor
+
+Objective = Callable[[Tensor], Tensor]
+
+
+def value_and_gradient(objective: Objective, point: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        point = point.detach().requires_grad_()
+        value = objective(point)
+        return value.detach(), torch.autograd.grad(value, point)[0]
+
+
+def minimise(
+    objective: Objective, start: Tensor, *, max_evaluations: int, tolerance: float
+) -> tuple[Tensor, float]:
+    """The best point seen and its value, which is infinite if none was finite.
+
+    The search ends when five iterations gain less than `tolerance` between them.
+    """
+    best_point, best_value = start, math.inf
+    progress: list[float] = []
+
+    def evaluate(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best_point, best_value
+        point = start.new_tensor(vector)
+        value, gradient = value_and_gradient(objective, point)
+        found = torch.cat([value[None], gradient]).cpu().numpy()
+        if not np.isfinite(found).all():
+            # The line search backs away from a high wall, but gives up at an infinite one.
+            return (best_value + 1e3 if math.isfinite(best_value) else 0.0), np.zeros_like(vector)
+        if found[0] < best_value:
+            best_point, best_value = point, float(found[0])
+        return float(found[0]), found[1:]
+
+    def stop_when_stalled(_: np.ndarray) -> None:
+        progress.append(best_value)
+        if len(progress) > 5 and progress[-6] - best_value < tolerance:
+            raise StopIteration
+
+    scipy.optimize.minimize(
+        evaluate,
+        start.cpu().numpy(),
+        jac=True,
+        method="L-BFGS-B",
+        callback=stop_when_stalled,
+        options={"maxfun": max_evaluations, "maxcor": 20, "maxls": 10, "ftol": 1e-12},
+    )
+    return best_point, best_value

@@ -1,0 +1,71 @@
+"""Seeds and devices, without touching the caller's global state."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gp_inverse.errors import InputError
+from gp_inverse.limits import check_count
+
+CPU = torch.device("cpu")
+
+
+def resolve_seed(seed: int | None) -> int:
+    """The seed itself, or a fresh one from the operating system."""
+    if seed is None:
+        return int(np.random.SeedSequence().generate_state(1)[0])
+    return check_count("seed", seed, minimum=0)
+
+
+def derive_seed(seed: int, *path: int | str) -> int:
+    """An independent seed for the purpose that `path` names."""
+    keys = [int.from_bytes(key.encode()) if isinstance(key, str) else key for key in path]
+    return int(np.random.SeedSequence(seed, spawn_key=keys).generate_state(1, np.uint64)[0] >> 1)
+
+
+def make_generator(seed: int, device: torch.device) -> torch.Generator:
+    return torch.Generator(device).manual_seed(seed)
+
+
+@contextmanager
+def seeded_global_generator(seed: int, device: torch.device = CPU) -> Iterator[None]:
+    """For code that cannot be handed a generator: seed the global one, then put it back."""
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(seed)
+        yield
+
+
+def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    return torch.rand(shape, generator=generator, dtype=torch.float64, device=generator.device)
+
+
+def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    # Drawn in float32, which is eight times faster on CPU; proposals need no more digits.
+    draws = torch.randn(shape, generator=generator, dtype=torch.float32, device=generator.device)
+    return draws.double()
+
+
+def permutation(count: int, generator: torch.Generator) -> Tensor:
+    return torch.randperm(count, generator=generator, device=generator.device)
+
+
+def resolve_device(device: torch.device | str | None) -> torch.device:
+    """CPU unless the caller asks for a CUDA device that exists."""
+    try:
+        chosen = torch.device(CPU if device is None else device)
+    except (RuntimeError, TypeError) as error:
+        raise InputError(f"device must be 'cpu', 'cuda' or 'cuda:N', not {device!r}.") from error
+    if chosen.type not in ("cpu", "cuda"):
+        raise InputError(f"device must be 'cpu' or 'cuda' (float64 is needed), not {device!r}.")
+    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"device={str(device)!r} was asked for, but torch sees {torch.cuda.device_count()} "
+            "CUDA devices. Use device='cpu', or install a CUDA build of torch."
+        )
+    return chosen

@@ -1,0 +1,1 @@
+"""What the user states: simulator, prior, observations and noise."""

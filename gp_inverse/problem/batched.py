@@ -1,0 +1,48 @@
+"""Simulators that take a batch of points as a torch tensor."""
+
+from collections.abc import Callable
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gp_inverse.errors import InputError
+from gp_inverse.numerics.randomness import resolve_device
+
+
+class BatchedSimulator:
+    """Marks `function` as taking a (batch, d) tensor, and returning one row per point.
+
+    A `torch.nn.Module` needs no wrapping. The tensor is on `device` and of `dtype`; by default
+    these are a module's own, or else the CPU and float64. No gradients are recorded.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Any],
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        if not callable(function):
+            raise InputError(f"The simulator must be callable, not a {type(function).__name__}.")
+        self.function, self.dtype = function, dtype
+        self.device = None if device is None else resolve_device(device)
+
+    def __call__(self, x: np.ndarray | Tensor) -> Any:
+        """A batch of points (batch, d), or a single one (d,)."""
+        own = None
+        if isinstance(self.function, torch.nn.Module):
+            tensors = chain(self.function.parameters(), self.function.buffers())
+            own = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
+        device = self.device or ("cpu" if own is None else own.device)
+        dtype = self.dtype or (torch.float64 if own is None else own.dtype)
+        points = torch.as_tensor(x, dtype=dtype, device=device)
+        with torch.no_grad():
+            return self.function(points) if points.ndim == 2 else self.function(points[None])[0]
+
+
+def batched_if_module(simulator: Any) -> Any:
+    return BatchedSimulator(simulator) if isinstance(simulator, torch.nn.Module) else simulator

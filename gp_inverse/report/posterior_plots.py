@@ -1,0 +1,123 @@
+"""Plots of the posterior itself."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from gp_inverse.errors import InputError
+from gp_inverse.report.canvas import AS_TEXT, BLUE, GREY, label, panels, require
+from gp_inverse.result import Result
+
+_MOST_PAIRED = 6
+
+
+def _span(draws: np.ndarray) -> tuple[float, float]:
+    low, high = np.quantile(draws, [0.001, 0.999])
+    margin = 0.1 * (high - low) or abs(low) * 1e-9 or 1.0
+    return low - margin, high + margin
+
+
+def plot_marginals(result: Result) -> Figure:
+    """Each posterior marginal, over the prior's density in the same range."""
+    require(result, len(result.samples) > 0, "samples")
+    columns = result.columns()
+    across = (
+        len(columns)
+        if len(columns) <= 4
+        else 3
+        if len(columns) <= 6
+        else 4
+        if len(columns) <= 16
+        else 5
+    )
+    figure, axes = panels(
+        math.ceil(len(columns) / across), across, max(2.1, 7 / max(across, 2)), 1.7
+    )
+    levels = np.linspace(0.002, 0.998, 26)
+    for panel, (name, draws), prior in zip(axes.flat, columns.items(), result.prior_samples.T):
+        span = _span(draws)
+        density, edges = np.histogram(draws, 50, span, density=True)
+        panel.stairs(density, edges, fill=True, color=BLUE, alpha=0.75, label="posterior")
+        knots = np.quantile(prior, levels)
+        heights = np.diff(levels) / np.diff(knots).clip(min=1e-300)
+        panel.stairs(heights, knots, color=GREY, linewidth=1.5, label="prior")
+        shrunk = np.ptp(np.quantile(prior, [0.05, 0.95])) / (
+            np.ptp(np.quantile(draws, [0.05, 0.95])) or math.inf
+        )
+        panel.set(xlim=span, ylim=(0, 1.3 * density.max()), yticks=[])
+        panel.text(
+            1,
+            1,
+            f"prior is {shrunk:,.{int(shrunk < 10)}f}\u00d7 as wide",
+            transform=panel.transAxes,
+            ha="right",
+            va="top",
+            size=7,
+            color="#555",
+        )
+        panel.set_title(label(name), size=10, **AS_TEXT)
+        panel.spines["left"].set_visible(False)
+        panel.locator_params(axis="x", nbins=4)
+    for panel in axes.flat[len(columns) :]:
+        panel.set_visible(False)
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
+    return figure
+
+
+def most_correlated(draws: np.ndarray, count: int) -> list[int]:
+    """Up to `count` columns, from the most strongly correlated pairs."""
+    if draws.shape[1] <= count:
+        return list(range(draws.shape[1]))
+    strength = np.triu(np.abs(_correlations(draws)) + 1e-9, 1)
+    pairs = np.column_stack(np.unravel_index(np.argsort(-strength, axis=None), strength.shape))
+    return sorted(list(dict.fromkeys(pairs.ravel().tolist()))[:count])
+
+
+def _correlations(draws: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.corrcoef(draws.T))
+
+
+def plot_pairs(result: Result, names: Sequence[str] | None = None) -> Figure:
+    """Joint densities of `names`. By default of the six most correlated, beside all correlations."""
+    require(result, len(result.samples) > 0, "samples")
+    columns = result.columns()
+    every, draws = list(columns), np.column_stack(list(columns.values()))
+    if names is not None and (unknown := [name for name in names if name not in columns]):
+        raise InputError(f"{unknown[0]!r} is not one of {every}.")
+    shown = (
+        [every[i] for i in most_correlated(draws, _MOST_PAIRED)] if names is None else list(names)
+    )
+    if len(shown) < 2:
+        return plot_marginals(result)
+    size = len(shown) - 1
+    figure, axes = panels(size, size, *[max(1.9, 4.5 / size)] * 2)
+    for (row, column), panel in np.ndenumerate(axes):
+        if column > row:
+            panel.set_visible(False)
+            continue
+        x, y = columns[shown[column]], columns[shown[row + 1]]
+        panel.hist2d(x, y, bins=36, range=[_span(x), _span(y)], cmap="Blues", rasterized=True)
+        panel.locator_params(nbins=3)
+        panel.set_xlabel(label(shown[column]), **AS_TEXT)
+        panel.set_ylabel(label(shown[row + 1]), **AS_TEXT)
+        panel.label_outer()
+    if names is None and len(every) > len(shown):
+        _draw_correlations(figure.add_axes((0.66, 0.66, 0.29, 0.29)), _correlations(draws), every)
+    return figure
+
+
+def _draw_correlations(panel: Any, correlations: np.ndarray, names: list[str]) -> None:
+    image = panel.imshow(correlations, cmap="RdBu_r", vmin=-1, vmax=1)
+    ticks = range(0, len(names), math.ceil(len(names) / 15))
+    labels = [label(names[tick]) for tick in ticks]
+    panel.set_xticks(ticks, labels, rotation=90, size=7, **AS_TEXT)
+    panel.set_yticks(ticks, labels, size=7, **AS_TEXT)
+    panel.set_title("all correlations", size=10)
+    bar = panel.figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.04, 1)), ticks=[-1, 0, 1])
+    bar.ax.tick_params(labelsize=7)

@@ -1,0 +1,225 @@
+"""What a study found. Plain data, which can describe itself."""
+
+import html
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CONVERGED, BUDGET_SPENT, UNFINISHED = "converged", "out of budget", "unfinished"
+TABLE_HEADINGS = ("mean", "sd", "5%", "median", "95%")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Round:
+    """One fit and its posterior. A figure that cannot be known yet is NaN.
+
+    Attributes:
+        calls, failures: So far.
+        change: The Cauchy-Schwarz divergence from the last round's posterior.
+        error: The standard deviation of predicted less true log likelihood, over the latest
+            `fresh_runs` posterior draws. Each was predicted by a fit that had not seen it.
+        doubt: How much the surrogate's own uncertainty varies over the posterior.
+        open_leads: Whether exploration has more to do.
+        undecided_share: The posterior mass between a failing region's last success and first
+            failure.
+        failures_unclear: Whether too few runs are in the posterior to call its failures scatter.
+        autocorrelation: What was left in the sampler's chains. Near 1, they did not mix.
+        seconds: Our own time for the round, without the simulator's.
+        diagnostics: The surrogate's own, such as NUTS's `divergences` and `effective_sample_size`.
+    """
+
+    number: int
+    calls: int
+    failures: int
+    change: float
+    error: float
+    fresh_runs: int
+    doubt: float
+    open_leads: bool
+    undecided_share: float
+    failures_unclear: bool
+    autocorrelation: float
+    log_evidence: float
+    seconds: float
+    diagnostics: dict[str, float]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Runs:
+    """Every finished run, in the order asked, as NumPy arrays.
+
+    Attributes:
+        x: (N, d).
+        outputs: (N, m). A run that gave none has a row of NaN.
+        errors: Empty for a run that succeeded.
+        purposes: "prior", "posterior", "exploration", "restart", "boundary", "unasked" or
+            "earlier".
+    """
+
+    x: np.ndarray
+    outputs: np.ndarray
+    errors: list[str]
+    purposes: list[str]
+    seconds: np.ndarray
+
+    @property
+    def failed(self) -> np.ndarray:
+        return np.array([bool(error) for error in self.errors], dtype=bool)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """The posterior, and how far to trust it.
+
+    Attributes:
+        samples: (n, d) float64 draws of equal weight, in the user's units. There are none until
+            enough runs have succeeded for a first fit.
+        noise_samples: (n,) draws of each inferred noise level, by group, matching `samples`.
+        calls: The runs that the study has made, failed ones too, and without `earlier_runs`.
+        stop_reason: "converged", "out of budget", "unfinished", or "numerical failure: ...".
+        log_evidence: With the likelihood's normalising constant.
+        accuracy: The error of the log likelihood on fresh runs: `Round.error`.
+        surrogate: The fitted `Approximation`. None for a result that was loaded from disk.
+        objections: Why it has not converged.
+        warnings: What else limits the answer.
+        checks: (k, 3): the round, and the predicted and true log likelihood, of each fresh run.
+        observations: (m,), NaN where missing. Empty for a bare log likelihood.
+        observation_std: (m,): the noise levels, with inferred ones at their medians.
+        predictive: (3, m): the 5%, 50% and 95% points of the simulator's outputs under the
+            posterior, without noise. Empty where there is none.
+    """
+
+    samples: Tensor
+    names: list[str]
+    noise_samples: dict[Any, Tensor]
+    calls: int
+    converged: bool
+    stop_reason: str
+    log_evidence: float
+    accuracy: float
+    history: list[Round]
+    method: str
+    seed: int
+    runs: Runs
+    surrogate: Any = None
+    objections: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    checks: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
+    prior_samples: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    observations: np.ndarray = field(default_factory=lambda: np.empty(0))
+    observation_std: np.ndarray = field(default_factory=lambda: np.empty(0))
+    predictive: np.ndarray = field(default_factory=lambda: np.empty((3, 0)))
+
+    @property
+    def failures(self) -> int:
+        return int(self.runs.failed.sum())
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The draws of each parameter, then of each inferred noise level, by a name of its own."""
+        columns = dict(zip(self.names, self.samples.cpu().numpy().T))
+        for label, draws in self.noise_samples.items():
+            name = "noise" if label == "noise" else f"noise[{label}]"
+            while name in columns:
+                name += "_"
+            columns[name] = draws.cpu().numpy()
+        return columns
+
+    def table(self) -> dict[str, list[str]]:
+        """Each column's mean, sd, 5%, median and 95%, to the digits that its spread calls for."""
+        if not len(self.samples):
+            return {}
+        rows = {}
+        for name, draws in self.columns().items():
+            mean, sd = draws.mean(), draws.std()
+            digits = int(np.clip(np.log10(abs(mean) / sd + 1) if sd > 0 else 0, 0, 11)) + 4
+            quantiles = [f"{value:.{digits}g}" for value in np.quantile(draws, [0.05, 0.5, 0.95])]
+            rows[name] = [f"{mean:.{digits}g}", f"{sd:.3g}", *quantiles]
+        return rows
+
+    def verdict(self) -> list[str]:
+        """Whether it converged and how far to trust it, in a few plain sentences."""
+        failed = f", of which {self.failures} failed" if self.failures else ""
+        runs = f"{self.calls} simulator runs{failed}"
+        if self.converged:
+            lines = [f"Converged after {runs}."]
+        else:
+            lines = [f"NOT converged after {runs} ({self.stop_reason})."]
+            lines += [f"Still open: {'; '.join(self.objections)}."] if self.objections else []
+        if not len(self.samples):
+            return [*lines, "Too few runs have succeeded to give a posterior."]
+        if math.isnan(self.accuracy):
+            return [*lines, "No fresh runs have tested this posterior, so do not rely on it."]
+        if self.accuracy > 0.6 * math.sqrt(len(self.names) + 1):
+            meaning = "do not rely on this posterior"
+        elif self.converged:
+            meaning = "the posterior is accurate where the runs have been"
+        else:
+            meaning = "take the posterior as a rough guide"
+        lines.append(f"On fresh runs the log likelihood was off by {self.accuracy:.2g}: {meaning}.")
+        if self.converged:
+            lines.append("No test can rule out a mode that no run came near.")
+        return lines
+
+    def summary(self) -> str:
+        """The verdict, any warnings, and a table of the posterior."""
+        lines = [*self.verdict(), *(f"Warning: {warning}" for warning in self.warnings)]
+        if table := self.table():
+            rows = [["", *TABLE_HEADINGS], *([_printable(n), *row] for n, row in table.items())]
+            widths = [max(map(len, column)) for column in zip(*rows)]
+            lines.append("")
+            for name, *cells in rows:
+                lines.append("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+            lines += ["", f"Log evidence {self.log_evidence:.2f}; {self.method}, seed {self.seed}."]
+        return "\n".join(lines)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's `xarray.DataTree`, with one chain."""
+        try:
+            import arviz_base
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ: pip install arviz-base") from error
+        posterior: dict[str, np.ndarray] = {}
+        for name, draws in self.columns().items():
+            # A tree takes "/" for a path, and these two for its dimensions.
+            name = name.replace("/", "_per_")
+            while name in (*posterior, "chain", "draw"):
+                name += "_"
+            posterior[name] = draws[None]
+        groups = {"posterior": posterior}
+        if len(self.observations):
+            groups["observed_data"] = {"observations": self.observations}
+        tree = arviz_base.from_dict(groups)
+        tree["posterior"].attrs |= {
+            "inference_library": "gp_inverse",
+            "stop_reason": self.stop_reason,
+        }
+        return tree
+
+    def __repr__(self) -> str:
+        return (
+            f"Result({self.stop_reason}, calls={self.calls}, samples={tuple(self.samples.shape)})"
+        )
+
+    def _repr_html_(self) -> str:
+        def cells(tag: str, texts: Any) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        rows = [cells("th", ["", *TABLE_HEADINGS])]
+        rows += [cells("th", [name]) + cells("td", row) for name, row in self.table().items()]
+        table = "".join(f"<tr>{row}</tr>" for row in rows)
+        return cells("p", [" ".join(self.verdict()), *self.warnings]) + f"<table>{table}</table>"
+
+
+def empty_samples(dim: int) -> Tensor:
+    return torch.empty(0, dim, dtype=torch.float64, device="cpu")
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

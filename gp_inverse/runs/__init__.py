@@ -1,0 +1,1 @@
+"""Running simulators, and storing their runs."""

@@ -1,0 +1,37 @@
+"""One call of a simulator, wherever it happens. Importing this does not import torch."""
+
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gp_inverse.errors import SetupError
+from gp_inverse.problem.arrays import as_array
+from gp_inverse.runs.records import Outcome
+
+_LONGEST_ERROR = 20_000
+
+
+def call(simulator: Callable[[np.ndarray], Any], x: np.ndarray) -> Outcome:
+    """A simulator's error is the run's outcome. Only a `SetupError` gets past."""
+    started = time.perf_counter()
+    try:
+        returned = simulator(x.copy())
+        if returned is None:
+            raise TypeError("The simulator returned None. It must return its outputs.")
+        outputs = as_array(returned, "The simulator's output").ravel()
+    except SetupError:
+        raise
+    except (Exception, SystemExit):  # Wrapped scripts report a failure by sys.exit.
+        return Outcome(None, current_traceback(), time.perf_counter() - started)
+    return Outcome(outputs, "", time.perf_counter() - started)
+
+
+def current_traceback() -> str:
+    return traceback.format_exc()[-_LONGEST_ERROR:]
+
+
+def timed_out(limit: float) -> Outcome:
+    return Outcome(None, f"The run was stopped at its time limit of {limit:g} s.", limit)

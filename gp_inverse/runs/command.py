@@ -1,0 +1,201 @@
+"""An outside program as a simulator."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gp_inverse.errors import InputError, SetupError, SimulatorError
+from gp_inverse.limits import check_positive
+from gp_inverse.problem.arrays import as_array
+from gp_inverse.runs.processes import kill_tree
+from gp_inverse.runs.templates import Template, fill
+from gp_inverse.tables.outputs import read_outputs
+
+PathLike = str | os.PathLike
+_STDOUT, _STDERR = "stdout.txt", "stderr.txt"
+
+
+class CommandSimulator:
+    """Runs a program in a fresh folder, and reads back the file that it writes.
+
+    Args:
+        command: The program and its arguments, as a list. No shell is involved. `{{ name }}` in
+            an argument is filled in, and an argument that names a file in `base_dir` (and no
+            template or output) becomes that file's full path.
+        templates: Files to copy into the folder, with each `{{ name }}` replaced by the parameter's
+            value at full precision.
+        output: The file to read, in the run's folder: text, CSV or .npy. The program's standard
+            output is "stdout.txt".
+        column: Read only this column of the output, by name or by position from 0.
+        parser: Your own reader, from the output's `Path` to an array.
+        names: The parameters' names. An `InverseProblem` supplies its prior's.
+        files: More files or folders to copy in, unchanged.
+        timeout: Seconds after which the program, and all that it started, is killed.
+        base_dir: What relative paths are relative to. By default, the present directory.
+        work_dir: Where the folders are made. By default, the system's temporary directory.
+        keep: Keep the folders of successful runs too. Those of failed runs are always kept.
+    """
+
+    def __init__(
+        self,
+        command: Sequence[PathLike],
+        *,
+        templates: Sequence[PathLike] = (),
+        output: PathLike = _STDOUT,
+        column: str | int | None = None,
+        parser: Callable[[Path], Any] | None = None,
+        names: Sequence[str] | None = None,
+        files: Sequence[PathLike] = (),
+        timeout: float | None = None,
+        base_dir: PathLike = ".",
+        work_dir: PathLike | None = None,
+        keep: bool = False,
+    ) -> None:
+        for label, paths in (("command", command), ("templates", templates), ("files", files)):
+            if isinstance(paths, str | os.PathLike):
+                raise InputError(f"{label} must be a list, such as {str(paths).split()}.")
+        if not command:
+            raise InputError("command is empty. Give the program, then its arguments.")
+        base = Path(base_dir).absolute()
+        self.output, self.column, self.parser, self.keep = Path(output), column, parser, keep
+        if self.output.is_absolute() or ".." in self.output.parts:
+            raise InputError(f"output must lie in the run's own folder, not at {self.output}.")
+        self.timeout = None if timeout is None else check_positive("timeout", timeout)
+        self.work_dir = None if work_dir is None else base / work_dir
+        self._templates = {_place(path): Template.read(base / path) for path in templates}
+        self._files = {_place(path): base / path for path in files}
+        for source in self._files.values():
+            if not source.exists():
+                raise SetupError(f"{source} does not exist.")
+        local = {*self._templates, *self._files, self.output, Path(_STDOUT), Path(_STDERR)}
+        program, *arguments = (str(part) for part in command)
+        self.command = [
+            f"./{Path(program)}" if Path(program) in local else _find_program(program, base),
+            *(_resolved(argument, base, local) for argument in arguments),
+        ]
+        self.names: list[str] | None = None
+        if names is not None:
+            self.bind_problem(list(names), None)
+
+    def bind_problem(self, names: list[str], output_size: int | None) -> None:
+        """Take the problem's parameter names, and check that the templates use them."""
+        names = self.names or names
+        sources = {str(path): template.text for path, template in self._templates.items()}
+        used: set[str] = set()
+        for label, text in {**sources, "the command": " ".join(self.command)}.items():
+            used |= fill(text, dict.fromkeys(names, 0.0), label)[1]
+        if unused := [name for name in names if name not in used]:
+            raise InputError(
+                f"No template or argument holds {{{{ {unused[0]} }}}}, so the program would never "
+                "see that parameter."
+            )
+        self.names = names
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        if self.names is None or len(self.names) != len(x):
+            raise SetupError(f"Give names= for the {len(x)} parameters, not {self.names}.")
+        values = dict(zip(self.names, map(float, x)))
+        folder = self._prepare(values)
+        try:
+            self._execute([fill(part, values, "the command")[0] for part in self.command], folder)
+            outputs = self._read(folder / self.output)
+        except SetupError:
+            raise
+        except Exception as error:
+            raise SimulatorError(
+                f"{error}{_last_words(folder)}\nIts folder is kept: {folder}"
+            ) from error
+        if not self.keep and np.isfinite(outputs).all():
+            shutil.rmtree(folder, ignore_errors=True)
+        return outputs
+
+    def _prepare(self, values: dict[str, float]) -> Path:
+        try:
+            if self.work_dir is not None:
+                self.work_dir.mkdir(parents=True, exist_ok=True)
+            folder = Path(tempfile.mkdtemp(prefix="gp-inverse-run-", dir=self.work_dir))
+            for place in (*self._files, *self._templates):
+                (folder / place).parent.mkdir(parents=True, exist_ok=True)
+            for place, source in self._files.items():
+                (shutil.copytree if source.is_dir() else shutil.copy)(source, folder / place)
+            for place, template in self._templates.items():
+                template.write(folder / place, values)
+        except OSError as error:
+            raise SetupError(f"Could not prepare a folder for the run: {error}") from error
+        return folder
+
+    def _execute(self, command: list[str], folder: Path) -> None:
+        with (folder / _STDOUT).open("wb") as stdout, (folder / _STDERR).open("wb") as stderr:
+            try:
+                process = subprocess.Popen(
+                    command,
+                    cwd=folder,
+                    stdin=subprocess.DEVNULL,
+                    stdout=stdout,
+                    stderr=stderr,
+                    start_new_session=True,
+                )
+            except OSError as error:
+                raise SetupError(f"Could not start {command[0]}: {error.strerror}.") from error
+            try:
+                code = process.wait(self.timeout)
+            except subprocess.TimeoutExpired:
+                raise SimulatorError(
+                    f"The program was stopped at its time limit of {self.timeout:g} s."
+                ) from None
+            finally:
+                kill_tree(process.pid)
+                process.wait()
+        if -code in (signal.SIGTERM, signal.SIGINT):
+            # A scheduler signals a job's every process. Let ours arrive before this is recorded.
+            time.sleep(1)
+        if code:
+            raise SimulatorError(f"The program ended with exit code {code}.")
+
+    def _read(self, path: Path) -> np.ndarray:
+        if not path.exists():
+            raise SimulatorError(f"The program wrote no {self.output}.")
+        if self.parser is not None:
+            return as_array(self.parser(path), "The parser's result")
+        return read_outputs(path, self.column)
+
+
+def _place(path: PathLike) -> Path:
+    """Where a file goes in the run's folder."""
+    given = Path(path)
+    return Path(given.name) if given.is_absolute() or ".." in given.parts else given
+
+
+def _find_program(program: str, base: Path) -> str:
+    found = shutil.which(base / program if re.search(r"[/\\]", program) else program)
+    if found is None:
+        exists = (base / program).is_file()
+        cause = (
+            f"must be executable, and written as ./{Path(program).name}"
+            if exists
+            else "was not found"
+        )
+        raise SetupError(f"The program {program!r} {cause} (looked in {base} and on the PATH).")
+    return str(Path(found).absolute())
+
+
+def _resolved(argument: str, base: Path, local: set[Path]) -> str:
+    # os.path.isfile, since an argument need not be a valid path at all.
+    outside = Path(argument) not in local and os.path.isfile(base / argument)  # noqa: PTH113
+    return str(base / argument) if outside else argument
+
+
+def _last_words(folder: Path) -> str:
+    with (folder / _STDERR).open("rb") as log:
+        log.seek(max(0, log.seek(0, os.SEEK_END) - 2000))
+        tail = log.read().decode(errors="replace").strip()
+    return f"\nIts error output ends:\n{tail}" if tail else ""

@@ -1,0 +1,68 @@
+"""One run in a process of its own, so that a time limit holds on any executor's workers.
+
+A plain subprocess is used because Dask's workers are daemons, which may not use multiprocessing.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import cloudpickle
+import numpy as np
+
+from gp_inverse.errors import SetupError
+from gp_inverse.runs.calling import call, timed_out
+from gp_inverse.runs.processes import follow_parent, kill_tree
+from gp_inverse.runs.records import Outcome
+
+
+def call_with_time_limit(simulator: Callable, x: np.ndarray, limit: float) -> Outcome:
+    with tempfile.TemporaryDirectory(prefix="gp-inverse-") as name:
+        folder = Path(name)
+        (folder / "task").write_bytes(cloudpickle.dumps((simulator, x)))
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        arguments = [sys.executable, "-m", __name__, name, str(os.getpid())]
+        child = subprocess.Popen(arguments, env=environment, stdin=subprocess.DEVNULL)
+        try:
+            # Starting Python and importing the simulator do not count against the limit.
+            while child.poll() is None and not (folder / "started").exists():
+                time.sleep(0.01)
+            started = time.perf_counter()
+            child.wait(limit)
+        except subprocess.TimeoutExpired:
+            if not (folder / "outcome").exists():
+                return timed_out(limit)
+        finally:
+            kill_tree(child.pid)
+            child.wait()
+        if not (folder / "started").exists():
+            raise SetupError("A worker could not load the simulator; its error output says why.")
+        if not (folder / "outcome").exists():
+            error = f"The run's process died with exit code {child.returncode}."
+            return Outcome(None, error, time.perf_counter() - started)
+        outcome = pickle.loads((folder / "outcome").read_bytes())
+    if isinstance(outcome, SetupError):
+        raise outcome
+    return outcome
+
+
+def _serve(folder: Path, parent: int) -> None:
+    follow_parent(parent)
+    simulator, x = pickle.loads((folder / "task").read_bytes())
+    (folder / "started").touch()
+    outcome: Outcome | SetupError
+    try:
+        outcome = call(simulator, x)
+    except SetupError as error:
+        outcome = error
+    (folder / "partial").write_bytes(pickle.dumps(outcome))
+    (folder / "partial").rename(folder / "outcome")
+
+
+if __name__ == "__main__":
+    _serve(Path(sys.argv[1]), int(sys.argv[2]))

@@ -1,0 +1,79 @@
+"""The finished and the pending runs of a study, in memory and in its run directory."""
+
+import threading
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from gp_inverse.limits import MAX_RUNS, check_limit
+from gp_inverse.runs.records import Purpose, Request, Run
+from gp_inverse.runs.store import Store
+
+
+class Ledger:
+    """Everything is stored before it is acted on. Runs may be added from any thread."""
+
+    def __init__(self, store: Store | None) -> None:
+        self._store, self._lock = store, threading.RLock()
+        self._runs = {run.index: run for run in (store.runs() if store else [])}
+        asked = store.requests() if store else []
+        self._pending = {
+            request.index: request for request in asked if request.index not in self._runs
+        }
+        self.next_index = max([store.next_index() if store else 0, *(i + 1 for i in self._pending)])
+
+    def snapshot(self) -> tuple[list[Run], list[Request]]:
+        """The finished runs and the pending points, at one instant and in the order asked."""
+        with self._lock:
+            return [self._runs[index] for index in sorted(self._runs)], list(self._pending.values())
+
+    @property
+    def runs(self) -> list[Run]:
+        return self.snapshot()[0]
+
+    @property
+    def pending(self) -> list[Request]:
+        return self.snapshot()[1]
+
+    def request(self, points: Iterable[tuple[np.ndarray, Purpose]]) -> list[Request]:
+        with self._lock:
+            requests = [
+                Request(self.next_index + offset, x.copy(), purpose)
+                for offset, (x, purpose) in enumerate(points)
+            ]
+            check_limit("runs", len(self._runs) + len(self._pending) + len(requests), MAX_RUNS)
+            self._set_pending([*self._pending.values(), *requests])
+            self.next_index += len(requests)
+            return requests
+
+    def unasked(self, x: np.ndarray, purpose: Purpose) -> Request:
+        """An index for a run that was made without being asked for."""
+        with self._lock:
+            self.next_index += 1
+            return Request(self.next_index - 1, x.copy(), purpose)
+
+    def add(self, run: Run) -> None:
+        with self._lock:
+            if self._store:
+                self._store.write_run(run)
+            self._runs[run.index] = run
+            self._pending.pop(run.index, None)
+
+    def withdraw(self, requests: Sequence[Request]) -> None:
+        with self._lock:
+            gone = {request.index for request in requests}
+            self._set_pending([kept for kept in self._pending.values() if kept.index not in gone])
+
+    def set_aside(self, runs: Sequence[Run]) -> None:
+        """Take runs out of the study: they say more about the set-up than about their points."""
+        with self._lock:
+            self.withdraw([])  # Or the stored list would name them as pending again.
+            for run in runs:
+                if self._store:
+                    self._store.set_aside(run)
+                del self._runs[run.index]
+
+    def _set_pending(self, requests: list[Request]) -> None:
+        if self._store:
+            self._store.write_requests(requests)
+        self._pending = {request.index: request for request in requests}

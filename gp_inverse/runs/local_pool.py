@@ -1,0 +1,126 @@
+"""Worker processes on this machine. Each has a pool of its own, so it fails alone."""
+
+import os
+import pickle
+import queue
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+
+import cloudpickle
+import loky
+import numpy as np
+
+from gp_inverse.errors import SetupError
+from gp_inverse.runs.calling import call, timed_out
+from gp_inverse.runs.processes import follow_parent, kill_tree
+from gp_inverse.runs.records import Outcome
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_loaded: list[Callable] = []  # In a worker: its simulator, which is sent only once.
+
+
+def _load(pickled: bytes) -> None:
+    _loaded[:] = [pickle.loads(pickled)]
+
+
+def _run(x: np.ndarray) -> Outcome:
+    return call(_loaded[0], x)
+
+
+def _prepare(parent: int) -> int:
+    follow_parent(parent)
+    return os.getpid()
+
+
+class _Worker:
+    def __init__(self, environment: dict[str, str]) -> None:
+        self.executor = loky.ProcessPoolExecutor(1, env=environment)
+        self.pid = self.executor.submit(_prepare, os.getpid()).result()
+
+    def is_alive(self) -> bool:
+        try:
+            return self.executor.submit(os.getpid).result() == self.pid
+        except loky.BrokenProcessPool:
+            return False
+
+    def stop(self) -> None:
+        kill_tree(self.pid)
+        self.executor.shutdown(wait=True)
+
+
+class LocalPool:
+    """`submit` gives a future of the run's `Outcome`. Workers start when first needed."""
+
+    def __init__(self, simulator: Callable, workers: int, timeout: float | None) -> None:
+        try:
+            self._pickled = cloudpickle.dumps(simulator)
+        except Exception as error:
+            raise SetupError(
+                f"The simulator cannot be sent to worker processes ({error}). Open files, locks "
+                "and connections inside it, or use executor=ThreadPoolExecutor(n)."
+            ) from error
+        threads = str(max(1, loky.cpu_count() // workers))
+        self._environment = {name: os.environ.get(name, threads) for name in _THREAD_VARIABLES}
+        self._timeout, self._threads = timeout, ThreadPoolExecutor(workers)
+        self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
+        self._workers: set[_Worker] = set()
+        self._lock, self._closed = threading.Lock(), False
+
+    def submit(self, x: np.ndarray) -> Future:
+        return self._threads.submit(self._run, x)
+
+    def close(self) -> None:
+        """Kill the runs in flight, and leave no process behind."""
+        with self._lock:
+            self._closed = True
+            for worker in self._workers:
+                kill_tree(worker.pid)
+        self._threads.shutdown(wait=True, cancel_futures=True)
+        for worker in self._workers:
+            worker.executor.shutdown(wait=True)
+
+    def _run(self, x: np.ndarray) -> Outcome:
+        worker = self._take_worker()
+        started = time.perf_counter()
+        try:
+            future = worker.executor.submit(_run, x)
+            if not wait([future], self._timeout).done:
+                self._retire(worker)
+                return timed_out(self._timeout or 0.0)
+            outcome = future.result()
+        except loky.BrokenProcessPool as error:
+            self._retire(worker)
+            reason = " ".join(str(error).split())
+            return Outcome(None, f"The worker died. {reason}", time.perf_counter() - started)
+        self._idle.put(worker)
+        return outcome
+
+    def _take_worker(self) -> _Worker:
+        while True:
+            try:
+                worker = self._idle.get_nowait()
+            except queue.Empty:
+                return self._start_worker()
+            # One that was killed while idle must not fail a run that it never began.
+            if worker.is_alive():
+                return worker
+            self._retire(worker)
+
+    def _start_worker(self) -> _Worker:
+        worker = _Worker(self._environment)
+        with self._lock:
+            self._workers.add(worker)
+            if self._closed:
+                kill_tree(worker.pid)
+        try:
+            worker.executor.submit(_load, self._pickled).result()
+        except Exception as error:
+            raise SetupError(f"A worker process could not load the simulator: {error}") from error
+        return worker
+
+    def _retire(self, worker: _Worker) -> None:
+        with self._lock:
+            self._workers.discard(worker)
+        worker.stop()

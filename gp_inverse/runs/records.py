@@ -1,0 +1,61 @@
+"""A point that is to be run, and a run that has finished."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+
+class Purpose(StrEnum):
+    """Why a point was run."""
+
+    PRIOR = "prior"
+    POSTERIOR = "posterior"
+    EXPLORATION = "exploration"
+    RESTART = "restart"  # a fresh descent, after the study stalled on a poor fit
+    BOUNDARY = "boundary"  # to place the edge of a failing region
+    UNASKED = "unasked"
+    EARLIER = "earlier"  # made before the study, and outside its budget
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """`index` is given when the point is chosen, so the order of runs never depends on timing."""
+
+    index: int
+    x: np.ndarray
+    purpose: Purpose
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The flat outputs of a run, or else its error. `seconds` is NaN if it was not timed."""
+
+    outputs: np.ndarray | None
+    error: str = ""
+    seconds: float = float("nan")
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    index: int
+    x: np.ndarray
+    purpose: Purpose
+    outputs: np.ndarray | None
+    error: str
+    seconds: float
+
+    @property
+    def counts_as_call(self) -> bool:
+        return self.purpose != Purpose.EARLIER
+
+    @classmethod
+    def of(cls, request: Request, outcome: Outcome) -> "Run":
+        return cls(
+            request.index,
+            request.x,
+            request.purpose,
+            outcome.outputs,
+            outcome.error,
+            outcome.seconds,
+        )

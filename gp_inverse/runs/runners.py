@@ -1,0 +1,201 @@
+"""Where runs happen: in this process, on local workers, or on the user's executor."""
+
+import queue
+import threading
+import time
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gp_inverse.errors import GPInverseError, InputError, SetupError
+from gp_inverse.problem.arrays import as_array
+from gp_inverse.problem.batched import BatchedSimulator, batched_if_module
+from gp_inverse.runs.calling import call, current_traceback
+from gp_inverse.runs.isolated import call_with_time_limit
+from gp_inverse.runs.local_pool import LocalPool
+from gp_inverse.runs.records import Outcome, Request, Run
+
+Keep = Callable[[Run], None]
+
+
+class Runner(ABC):
+    """Hands each run to `keep` the moment it finishes, possibly from another thread."""
+
+    capacity = 1
+
+    def __init__(self, keep: Keep) -> None:
+        self._keep = keep
+        self.in_flight: dict[int, Any] = {}
+
+    @property
+    def is_working(self) -> bool:
+        """Whether runs are under way between calls, rather than merely queued."""
+        return False
+
+    @abstractmethod
+    def start(self, requests: Sequence[Request]) -> None: ...
+
+    @abstractmethod
+    def collect(self, wait: bool = True) -> None:
+        """Take finished runs out of `in_flight`, after waiting for at least one."""
+
+    def close(self) -> None:  # noqa: B027
+        """Abandon the runs in flight. They stay pending, and a resumed study repeats them."""
+
+
+class _SerialRunner(Runner):
+    def __init__(self, keep: Keep, simulator: Callable) -> None:
+        super().__init__(keep)
+        self._simulator = simulator
+
+    def start(self, requests: Sequence[Request]) -> None:
+        self.in_flight |= {request.index: request for request in requests}
+
+    def collect(self, wait: bool = True) -> None:
+        if wait:
+            self._run_next()
+
+    def _run_next(self) -> None:
+        request = self.in_flight.pop(min(self.in_flight))
+        self._keep(Run.of(request, call(self._simulator, request.x)))
+
+
+class _BatchedRunner(_SerialRunner):
+    def _run_next(self) -> None:
+        requests, self.in_flight = list(self.in_flight.values()), {}
+        started = time.perf_counter()
+        rows: Any = [None] * len(requests)
+        try:
+            returned, error = self._simulator(np.stack([request.x for request in requests])), ""
+        except SetupError:
+            raise
+        except Exception:
+            error = current_traceback()
+        else:
+            rows = as_array(returned, "The simulator's output")
+            if rows.shape[:1] != (len(requests),):
+                raise InputError(
+                    f"A batched simulator must return one row per point: {len(requests)} points "
+                    f"gave the shape {rows.shape}."
+                )
+            rows = rows.reshape(len(requests), -1)
+        seconds = (time.perf_counter() - started) / len(requests)
+        for request, row in zip(requests, rows):
+            self._keep(Run.of(request, Outcome(row, error, seconds)))
+
+
+class _FutureRunner(Runner):
+    def __init__(
+        self,
+        keep: Keep,
+        submit: Callable[[np.ndarray], Future],
+        capacity: int,
+        shut_down: Callable[[], None] | None = None,
+    ) -> None:
+        super().__init__(keep)
+        self._submit, self.capacity, self._shut_down = submit, capacity, shut_down
+        self._finished: queue.SimpleQueue[tuple[int, BaseException | None]] = queue.SimpleQueue()
+        self._lock, self._closing, self._closed = threading.Lock(), False, False
+
+    def start(self, requests: Sequence[Request]) -> None:
+        for request in requests:
+            try:
+                future = self.in_flight[request.index] = self._submit(request.x)
+            except Exception as error:
+                raise _executor_error(error) from error
+            future.add_done_callback(partial(self._on_done, request))
+
+    @property
+    def is_working(self) -> bool:
+        return bool(self.in_flight)
+
+    def collect(self, wait: bool = True) -> None:
+        while wait or not self._finished.empty():
+            index, error = self._finished.get()
+            del self.in_flight[index]
+            if error is not None:
+                raise error
+            wait = False
+
+    def close(self) -> None:
+        self._closing = True
+        for future in self.in_flight.values():
+            future.cancel()
+        if self._shut_down is not None:
+            self._shut_down()
+        with self._lock:
+            self._closed = True
+
+    def _on_done(self, request: Request, future: Future) -> None:
+        problem = None
+        try:
+            outcome = _outcome_of(future)
+            with self._lock:
+                # A failure during shutdown is our doing, not the simulator's.
+                if not self._closed and not (self._closing and outcome.outputs is None):
+                    self._keep(Run.of(request, outcome))
+        except BaseException as error:
+            problem = error
+        self._finished.put((request.index, problem))
+
+
+def _outcome_of(future: Future) -> Outcome:
+    try:
+        return future.result()
+    except GPInverseError:
+        raise
+    except Exception as error:
+        # Dask's verdict on a task that has brought down several workers.
+        if type(error).__name__ == "KilledWorker":
+            return Outcome(None, f"The worker died. {error}")
+        raise _executor_error(error) from error
+
+
+def _executor_error(error: Exception) -> SetupError:
+    return SetupError(
+        f"The executor could not run the simulator ({type(error).__name__}: {error}). "
+        "The unfinished runs stay pending."
+    )
+
+
+def _task(simulator: Callable, x: np.ndarray, timeout: float | None, token: str) -> Outcome:
+    """`token` makes each call distinct: Dask merges identical ones."""
+    return call(simulator, x) if timeout is None else call_with_time_limit(simulator, x, timeout)
+
+
+def _executor_size(executor: Executor) -> int:
+    if client := getattr(executor, "_client", None):
+        return sum(client.nthreads().values())
+    return getattr(executor, "_max_workers", 1)
+
+
+def count_workers(workers: int, executor: Executor | None) -> int:
+    """`workers`, or else as many as the executor is seen to have now."""
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    if hasattr(executor, "get_executor"):
+        raise InputError("Pass client.get_executor() as the executor, not the Dask client itself.")
+    return workers if executor is None or workers > 1 else max(1, _executor_size(executor))
+
+
+def make_runner(
+    simulator: Any, keep: Keep, workers: int, executor: Executor | None, timeout: float | None
+) -> Runner:
+    simulator = batched_if_module(simulator)
+    if executor is not None:
+
+        def submit(x: np.ndarray) -> Future:
+            return executor.submit(_task, simulator, x, timeout, uuid.uuid4().hex)
+
+        return _FutureRunner(keep, submit, workers)
+    if workers > 1 or timeout is not None:
+        pool = LocalPool(simulator, workers, timeout)
+        return _FutureRunner(keep, pool.submit, workers, pool.close)
+    if isinstance(simulator, BatchedSimulator):
+        return _BatchedRunner(keep, simulator)
+    return _SerialRunner(keep, simulator)

@@ -1,0 +1,171 @@
+"""The run directory, in format 1. docs/run-directory.md describes every file."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from gp_inverse.errors import GPInverseWarning, RunDirectoryError
+from gp_inverse.runs.archive import UNREADABLE, read_arrays, read_json, write_arrays, write_json
+from gp_inverse.runs.records import Purpose, Request, Run
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Header:
+    """What identifies a study. `output_size` is None for a bare log likelihood."""
+
+    names: list[str]
+    output_size: int | None
+    seed: int
+
+
+class StoreReader:
+    """Reads a run directory and changes nothing, so it is safe while a study is running."""
+
+    def __init__(self, folder: str | os.PathLike) -> None:
+        self.folder = Path(folder).expanduser().absolute()
+
+    def header(self) -> Header | None:
+        """None if no study has been started here."""
+        path = self.folder / "study.json"
+        if not path.exists():
+            return None
+        try:
+            stored = read_json(path)
+            if stored["format"] > FORMAT:
+                raise RunDirectoryError(
+                    f"{self.folder} is in format {stored['format']}, and this gp_inverse reads "
+                    f"up to format {FORMAT}. Upgrade gp_inverse."
+                )
+            return Header(list(stored["names"]), stored["output_size"], int(stored["seed"]))
+        except UNREADABLE as error:
+            raise RunDirectoryError(
+                f"{path} is not a gp_inverse study file ({error!r})."
+            ) from error
+
+    def runs(self) -> list[Run]:
+        """In the order they were asked for. A record that cannot be read is left out."""
+        found = []
+        for path in self.folder.glob("runs/[0-9]*.npz"):
+            try:
+                found.append(_run_from(read_arrays(path)))
+            except UNREADABLE as error:
+                if isinstance(error, PermissionError):
+                    raise RunDirectoryError(f"Could not read {path}: {error.strerror}.") from error
+                warnings.warn(f"{path} is damaged and is left out.", GPInverseWarning, stacklevel=2)
+        return sorted(found, key=lambda run: run.index)
+
+    def requests(self) -> list[Request]:
+        """The points that were pending when last written. Some may have finished since."""
+        path = self.folder / "pending.json"
+        try:
+            return [
+                Request(
+                    entry["index"], np.array(entry["x"], dtype=float), Purpose(entry["purpose"])
+                )
+                for entry in read_json(path)
+            ]
+        except UNREADABLE:
+            if path.exists():
+                warnings.warn(f"{path} is damaged and is left out.", GPInverseWarning, stacklevel=2)
+            return []
+
+    def next_index(self) -> int:
+        """Above every index ever used, so that no file is overwritten."""
+        stems = [path.stem for path in self.folder.glob("*/[0-9]*.npz")]
+        return 1 + max((int(stem) for stem in stems if stem.isdigit()), default=-1)
+
+    def derived(self, name: str) -> dict[str, np.ndarray] | None:
+        """An archive that can be rebuilt from the runs, if it is there and whole."""
+        try:
+            return read_arrays(self.folder / f"{name}.npz")
+        except UNREADABLE:
+            return None
+
+
+class Store(StoreReader):
+    """The one writer of a run directory. It holds the lock until `close`."""
+
+    def __init__(
+        self, folder: str | os.PathLike, names: list[str], output_size: int | None
+    ) -> None:
+        super().__init__(folder)
+        self._check_belongs_to(names, output_size)
+        self._lock = filelock.FileLock(self.folder / "lock", blocking=False, thread_local=False)
+        try:
+            (self.folder / "runs").mkdir(parents=True, exist_ok=True)
+            self._lock.acquire()
+        except filelock.Timeout as error:
+            raise RunDirectoryError(
+                f"{self.folder} is locked: it is in use by another process, or by an "
+                "ActiveLearner that has not been closed."
+            ) from error
+        except OSError as error:
+            raise RunDirectoryError(f"Could not open {self.folder}: {error}.") from error
+
+    def close(self) -> None:
+        self._lock.release()
+
+    def write_header(self, header: Header) -> None:
+        if header != self.header():
+            write_json(self.folder / "study.json", {"format": FORMAT, **asdict(header)})
+
+    def write_run(self, run: Run, *, set_aside: bool = False) -> None:
+        outputs = np.empty(0) if run.outputs is None else run.outputs
+        record = vars(run) | {"outputs": outputs, "purpose": run.purpose.value}
+        write_arrays(self._path_of(run, "set-aside" if set_aside else "runs"), record)
+
+    def set_aside(self, run: Run) -> None:
+        """Keep a run's record, but out of the study."""
+        self._path_of(run, "runs").replace(self._path_of(run, "set-aside"))
+
+    def write_requests(self, requests: Sequence[Request]) -> None:
+        entries = [{**vars(request), "x": request.x.tolist()} for request in requests]
+        write_json(self.folder / "pending.json", entries)
+
+    def write_derived(self, name: str, arrays: Mapping[str, Any]) -> None:
+        write_arrays(self.folder / f"{name}.npz", arrays)
+
+    def _path_of(self, run: Run, subfolder: str) -> Path:
+        (self.folder / subfolder).mkdir(exist_ok=True)
+        return self.folder / subfolder / f"{run.index:06d}.npz"
+
+    def _check_belongs_to(self, names: list[str], output_size: int | None) -> None:
+        stored, has_runs = self.header(), any(self.folder.glob("runs/[0-9]*.npz"))
+        if stored is None and has_runs:
+            raise RunDirectoryError(f"{self.folder} has runs but no study.json. Restore that file.")
+        if stored is None or not (has_runs or self.requests()):
+            return
+        if stored.names != names:
+            raise RunDirectoryError(
+                f"{self.folder} holds a study of the parameter names {stored.names}, not {names}. "
+                "Use the same names in the same order, or another run_dir."
+            )
+        if has_runs and stored.output_size != output_size:
+            before, now = (
+                "a bare log likelihood" if size is None else f"an output length of {size}"
+                for size in (stored.output_size, output_size)
+            )
+            raise RunDirectoryError(
+                f"{self.folder} holds runs with {before}, but this problem has {now}. Use another "
+                "run_dir, or mark observations to drop with NaN."
+            )
+
+
+def _run_from(record: Mapping[str, np.ndarray]) -> Run:
+    error = str(record["error"])
+    return Run(
+        int(record["index"]),
+        record["x"],
+        Purpose(str(record["purpose"])),
+        None if error else record["outputs"],
+        error,
+        float(record["seconds"]),
+    )

@@ -1,0 +1,112 @@
+"""A model on an UM-Bridge server (protocol 1.0) as a simulator."""
+
+import http.client
+import json
+import re
+import time
+import urllib.error
+import urllib.parse
+import urllib.request
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gp_inverse.errors import InputError, SetupError, SimulatorError
+from gp_inverse.limits import check_count, check_positive
+
+_QUERY_TIMEOUT = 30.0
+# The Python server writes its numbers as Python does, which for these is not JSON.
+_NOT_JSON = re.compile(r'"(?:[^"\\]|\\.)*"|\b(nan|inf)\b')
+_AS_JSON = {"nan": "NaN", "inf": "Infinity"}
+
+
+class UMBridgeSimulator:
+    """One request is one run. The parameters are split over the model's input vectors in order,
+    and its output vectors are joined.
+
+    Args:
+        url: Such as "http://localhost:4242".
+        model: The model's name. It may be left out if the server has only one.
+        config: Passed to the model with each request.
+        timeout: Seconds to wait for a run, which then counts as failed. The protocol has no way to
+            stop it on the server.
+        retries: How often to try again, 1, 2, 4, ... seconds later, when the connection fails.
+            After that the server is taken to be gone, which is a `SetupError`.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        model: str | None = None,
+        *,
+        config: Mapping[str, Any] | None = None,
+        timeout: float | None = None,
+        retries: int = 2,
+    ) -> None:
+        if urllib.parse.urlsplit(url).scheme not in ("http", "https"):
+            raise InputError(f"The UM-Bridge url must start with http:// or https://, not {url!r}.")
+        self.url, self.config = url.rstrip("/"), dict(config or {})
+        self.timeout = None if timeout is None else check_positive("timeout", timeout)
+        self.retries = check_count("retries", retries, minimum=0)
+        offered = self._query("Info", None, "models")
+        if model not in offered and (model is not None or len(offered) != 1):
+            raise SetupError(
+                f"The server at {self.url} offers the models {offered}, not {model!r}."
+            )
+        self.model = model or offered[0]
+        about = {"name": self.model, "config": self.config}
+        self.input_sizes = self._query("InputSizes", about, "inputSizes")
+        self.output_sizes = self._query("OutputSizes", about, "outputSizes")
+
+    def bind_problem(self, names: list[str], output_size: int) -> None:
+        """Check the model's sizes against the problem's."""
+        takes, gives = sum(self.input_sizes), sum(self.output_sizes)
+        if (takes, gives) != (len(names), output_size):
+            raise InputError(
+                f"The UM-Bridge model {self.model!r} takes {takes} values and returns {gives}, but "
+                f"the problem has {len(names)} parameters and {output_size} observations."
+            )
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        vectors = np.split(np.asarray(x, dtype=float), np.cumsum(self.input_sizes)[:-1])
+        body = {"name": self.model, "input": [v.tolist() for v in vectors], "config": self.config}
+        try:
+            reply = self._request("Evaluate", body, self.timeout)
+        except TimeoutError:
+            # Silence is the run's fault only if the server still answers other questions.
+            self._query("Info", None, "models")
+            raise SimulatorError(f"The run passed its time limit of {self.timeout} s.") from None
+        return np.concatenate([np.array(vector, dtype=float) for vector in reply["output"]])
+
+    def _query(self, path: str, body: Any, key: str) -> Any:
+        try:
+            return self._request(path, body, _QUERY_TIMEOUT)[key]
+        except (SimulatorError, TimeoutError, KeyError, TypeError, ValueError) as error:
+            raise SetupError(
+                f"{self.url} does not answer as an UM-Bridge server: {error}"
+            ) from error
+
+    def _request(self, path: str, body: Any, timeout: float | None) -> Any:
+        data = None if body is None else json.dumps(body).encode()
+        request = urllib.request.Request(
+            f"{self.url}/{path}", data, {"Content-Type": "application/json"}
+        )
+        for attempt in range(self.retries + 1):
+            time.sleep(2 ** (attempt - 1) if attempt else 0)
+            try:
+                with urllib.request.urlopen(request, timeout=timeout) as response:
+                    text = response.read().decode()
+                return json.loads(_NOT_JSON.sub(lambda m: _AS_JSON.get(m[1], m[0]), text))
+            except urllib.error.HTTPError as error:
+                with error:
+                    cause = f"HTTP {error.code}: {error.read(2000).decode(errors='replace')}"
+                if error.code == 500:
+                    raise SimulatorError(f"The model failed with {cause}") from None
+                if error.code < 500:
+                    raise SetupError(f"{self.url} refused the request with {cause}") from None
+            except TimeoutError:
+                raise  # While waiting for the reply. A connection that times out is a URLError.
+            except (OSError, http.client.HTTPException) as error:
+                cause = str(getattr(error, "reason", error))
+        raise SetupError(f"The UM-Bridge server at {self.url} cannot be reached ({cause}).")

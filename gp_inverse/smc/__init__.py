@@ -1,0 +1,1 @@
+"""Waste-free, adaptively tempered sequential Monte Carlo, batched in torch."""

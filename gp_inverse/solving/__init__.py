@@ -1,0 +1,1 @@
+"""Joins the learner, a runner and the store."""

@@ -1,0 +1,85 @@
+"""The loops that keep a runner supplied with points."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from gp_inverse.learning.study import Study
+from gp_inverse.result import Result
+from gp_inverse.runs.records import Request
+from gp_inverse.runs.runners import Runner
+from gp_inverse.solving.progress import Progress
+
+
+@dataclass(frozen=True)
+class Loop:
+    study: Study
+    runner: Runner
+    max_calls: int
+    progress: Progress
+    callback: Callable[[Result], object] | None
+
+    def in_batches(self) -> None:
+        """Run a batch, fit, and repeat. Timing has no effect on the outcome."""
+        study = self.study
+        batch = self._left_over()
+        while True:
+            self.runner.start(batch)
+            while self.runner.in_flight:
+                self._collect()
+            self._round()
+            if not study.objections() or not self._budget():
+                return
+            batch = study.request(
+                min(study.missing_initial_calls() or study.batch_size, self._budget())
+            )
+
+    def asynchronously(self) -> None:
+        """Give each free worker a point at once, and fit while they all work."""
+        study, runner = self.study, self.runner
+        runner.start(self._left_over())
+        while True:
+            if runner.in_flight:
+                self._fill_free_workers()
+            # Once it looks converged, the runs in flight finish and have the last word.
+            due = bool(study.objections()) and len(study.unseen_runs()) >= study.batch_size
+            if due or not runner.in_flight:
+                self._round()
+                runner.collect(wait=False)
+                self._fill_free_workers()
+            if runner.in_flight:
+                self._collect()
+            elif not study.unseen_runs() or not self._budget():
+                self._round()
+                return
+
+    def _budget(self) -> int:
+        runs, pending = self.study.ledger.snapshot()
+        return max(0, self.max_calls - sum(run.counts_as_call for run in runs) - len(pending))
+
+    def _left_over(self) -> list[Request]:
+        """The runs that were in flight when the study was last stopped."""
+        return self.study.ledger.pending[: max(0, self.max_calls - self.study.calls)]
+
+    def _fill_free_workers(self) -> None:
+        free = min(self.runner.capacity - len(self.runner.in_flight), self._budget())
+        if free > 0 and self.study.objections() and not self.study.has_only_failed():
+            self.runner.start(self.study.request(free))
+
+    def _collect(self) -> None:
+        self.runner.collect()
+        self.progress.after_runs()
+        # Failures finish first, so runs that are under way get their chance.
+        if self.study.has_only_failed() and not self.runner.is_working:
+            raise self.study.give_up()
+
+    def _round(self) -> None:
+        study = self.study
+        last = not self._budget() and not self.runner.in_flight
+        if last and study.has_only_failed(1):
+            raise study.give_up()
+        if study.update(early=last):
+            self.progress.after_round()
+            if self.callback is not None or study.store:
+                result = study.result(quick=True)
+                if self.callback is not None:
+                    self.callback(result)

@@ -1,0 +1,47 @@
+"""Progress on standard error: a bar on a terminal, and a plain line per round elsewhere."""
+
+import math
+import sys
+
+from tqdm import tqdm
+
+from gp_inverse.learning.study import Study
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # tqdm would otherwise leave a thread behind
+
+
+class Progress:
+    def __init__(self, study: Study, max_calls: int, shown: bool) -> None:
+        self._study, self._max_calls, self._shown = study, max_calls, shown
+        self._bar = None
+        if shown and sys.stderr.isatty():
+            self._bar = _Bar(total=max_calls, initial=study.calls, unit="call", dynamic_ncols=True)
+
+    def after_runs(self) -> None:
+        if self._bar is not None:
+            self._bar.n = self._study.calls
+            self._bar.set_postfix_str(self._status())
+
+    def after_round(self) -> None:
+        if self._bar is not None:
+            self.after_runs()
+        elif self._shown:
+            print(
+                f"{self._study.calls}/{self._max_calls} calls, {self._status()}",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _status(self) -> str:
+        study = self._study
+        failures = sum(not study.space.succeeded(run) for run in study.ledger.runs)
+        error = study.state.history[-1].error if study.state else math.nan
+        limit = study.rounds.rule.error_limit(study.space.dim)
+        accuracy = "not measured yet" if math.isnan(error) else f"{error:.3g} (goal {limit:.2g})"
+        return f"{failures} failed, accuracy {accuracy}"

@@ -1,0 +1,160 @@
+"""`solve`: from a problem to its posterior."""
+
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from contextlib import closing, contextmanager
+from typing import Any
+
+import torch
+
+from gp_inverse.errors import GPInverseWarning, InputError, NumericalError
+from gp_inverse.learning.conclusion import tabulate
+from gp_inverse.learning.learner import ActiveLearner
+from gp_inverse.learning.stopping import StopRule
+from gp_inverse.learning.study import Study
+from gp_inverse.limits import MAX_RUNS, check_count, check_limit, check_positive
+from gp_inverse.problem.inverse_problem import InverseProblem
+from gp_inverse.result import BUDGET_SPENT, Result
+from gp_inverse.runs.runners import count_workers, make_runner
+from gp_inverse.smc.sampler import SMCSettings
+from gp_inverse.solving.loop import Loop
+from gp_inverse.solving.progress import Progress
+from gp_inverse.surrogates.interface import Surrogate
+
+
+def solve(
+    problem: InverseProblem,
+    *,
+    max_calls: int,
+    method: str | Surrogate = "auto",
+    initial_calls: int | None = None,
+    batch_size: int | None = None,
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    progress: bool = True,
+    callback: Callable[[Result], object] | None = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    run_dir: str | os.PathLike | None = None,
+    asynchronous: bool = False,
+    timeout: float | None = None,
+    earlier_runs: Any = None,
+    stop: str | StopRule = "validated",
+    adaptive: bool = True,
+    smc: SMCSettings | None = None,
+) -> Result:
+    """Run the simulator where it teaches the most, until the posterior converges.
+
+    Args:
+        max_calls: The most runs that the study may make, those already in `run_dir` included.
+        method: "auto", "residual", "gpmap-i", "cgpmap-ii", "cfbgp", or a `Surrogate`. "auto" is
+            the residual surrogate where there are outputs, and else CGPMAP-II.
+        initial_calls: Runs drawn from the prior before the first fit.
+        batch_size: Runs per round. By default it is at least the number of workers.
+        seed: In batch mode, one seed gives one result. None takes that of `run_dir`, or a new one.
+        device: Where the surrogate and the sampler work. The default is the CPU.
+        progress: Show calls, failures and accuracy on standard error.
+        callback: Gets the `Result` so far after each round.
+        workers: Local processes to run the simulator on. With 1 it runs in this process. Beside
+            an `executor`, it says how many workers that has.
+        executor: Any `concurrent.futures.Executor`, such as Dask's `client.get_executor()`.
+        run_dir: Stores each run as it finishes. Calling again resumes.
+        asynchronous: Give a free worker a new point at once, instead of waiting for its batch.
+        timeout: Seconds after which a run's process is killed, and the run counts as failed.
+        earlier_runs: Runs that you already have: a pair (x, outputs), a `Result`, or a run
+            directory. They do not count against `max_calls`.
+        stop: "validated", "paper", or a `StopRule`.
+        adaptive: False draws every point from the prior, which is the paper's baseline.
+        smc: Fixed settings for the sampler. By default it works harder as the study nears its end.
+    """
+    check_limit("calls", check_count("max_calls", max_calls), MAX_RUNS)
+    workers = count_workers(check_count("workers", workers), executor)
+    if timeout is not None:
+        check_positive("timeout", timeout)
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, not {callback!r}.")
+    if isinstance(problem, InverseProblem) and problem.simulator is None:
+        raise InputError("solve needs a simulator. Use an ActiveLearner to run it yourself.")
+    with ActiveLearner(
+        problem,
+        method=method,
+        initial_calls=initial_calls,
+        batch_size=batch_size,
+        seed=seed,
+        device=device,
+        run_dir=run_dir,
+        stop=stop,
+        adaptive=adaptive,
+        smc=smc,
+        earlier_runs=earlier_runs,
+    ) as learner:
+        study = learner._study
+        if batch_size is None and not asynchronous:
+            study.batch_size = workers * -(-study.batch_size // workers)
+        if study.state is None and study.calls + study.missing_initial_calls() > max_calls:
+            raise InputError(
+                f"max_calls={max_calls} is below the initial design of {study.initial_calls} runs. "
+                "Raise max_calls, or lower initial_calls."
+            )
+        # Workers that would idle in the first batch draw from the prior too.
+        if initial_calls is None and batch_size is None:
+            study.initial_calls = max(study.initial_calls, min(workers, max_calls))
+        runner = make_runner(problem.simulator, study.record, workers, executor, timeout)
+        display = Progress(study, max_calls, progress)
+        loop, reason = Loop(study, runner, max_calls, display, callback), BUDGET_SPENT
+        with _runs_rescued(study), _sigterm_as_exit():
+            try:
+                with closing(runner), closing(display):
+                    loop.asynchronously() if asynchronous else loop.in_batches()
+            except NumericalError as error:
+                if study.state is None:
+                    raise
+                reason = f"numerical failure: {error}"
+            result = study.result(reason)
+    for message in result.warnings:
+        warnings.warn(message, GPInverseWarning, stacklevel=2)
+    return result
+
+
+@contextmanager
+def _runs_rescued(study: Study) -> Iterator[None]:
+    """Without a run directory, an exception would take the finished runs with it."""
+    try:
+        yield
+    except BaseException as error:
+        runs, problem = study.ledger.runs, study.space.problem
+        if runs and not study.store:
+            error.runs = tabulate(runs, problem.dim, problem.observed, problem.output_size)  # type: ignore[attr-defined]
+            error.add_note(
+                f"The {len(runs)} finished runs are this exception's `runs`; earlier_runs= takes them."
+            )
+        raise
+
+
+class Terminated(BaseException):
+    """SIGTERM arrived. Not a SystemExit, which a simulator may raise to report its own failure."""
+
+
+@contextmanager
+def _sigterm_as_exit() -> Iterator[None]:
+    """Unwind on SIGTERM as on Ctrl-C, unless the caller has a handler of their own."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+
+    def unwind(*_: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # A second one must not cut the clean-up.
+        raise Terminated
+
+    signal.signal(signal.SIGTERM, unwind)
+    try:
+        yield
+    except Terminated:
+        raise SystemExit(128 + signal.SIGTERM) from None
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -1,0 +1,39 @@
+"""The names that `method=` takes."""
+
+from gp_inverse.errors import InputError
+from gp_inverse.problem.inverse_problem import InverseProblem
+from gp_inverse.surrogates.interface import Surrogate
+from gp_inverse.surrogates.residual import ResidualGP
+from gp_inverse.surrogates.scalar import CFBGP, CGPMAP2, GPMAP1
+
+METHODS: dict[str, type[Surrogate]] = {
+    "residual": ResidualGP,
+    "gpmap-i": GPMAP1,
+    "cgpmap-ii": CGPMAP2,
+    "cfbgp": CFBGP,
+}
+
+
+def choose_surrogate(method: str | Surrogate, problem: InverseProblem) -> Surrogate:
+    if isinstance(method, Surrogate):
+        surrogate = method
+    elif method == "auto":
+        surrogate = ResidualGP() if problem.has_outputs else CGPMAP2()
+    elif isinstance(method, str) and method.lower() in METHODS:
+        surrogate = METHODS[method.lower()]()
+    else:
+        raise InputError(
+            f"method must be one of {['auto', *METHODS]}, or a Surrogate object such as "
+            f"CFBGP(), not {method!r}."
+        )
+    if surrogate.needs_outputs and not problem.has_outputs:
+        raise InputError(
+            f"The {surrogate.name} needs the simulator's outputs, and this problem is a bare log "
+            "likelihood. Use method='cgpmap-ii' or 'cfbgp'."
+        )
+    if problem.level_priors and not surrogate.infers_noise:
+        raise InputError(
+            f"{surrogate.name} needs a known noise level. Give GaussianNoise a number, or use "
+            "method='residual', which infers it."
+        )
+    return surrogate

@@ -1,0 +1,83 @@
+"""Cells as numbers, with a decimal point or a decimal comma."""
+
+import math
+import re
+from collections.abc import Iterable
+
+Cell = str | float
+
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "#na",
+    "#nv",
+    "<na>",
+    "nan",
+    "-nan",
+    "null",
+    "none",
+    "-",
+    "--",
+}
+_INFINITE = re.compile(r"[+-]?inf(inity)?")
+_SIGNS = str.maketrans(
+    dict.fromkeys("\u2212\u2013\u2014", "-")
+    | dict.fromkeys("\xa0\u202f\u2009", " ")
+    | {"\u2019": "'"}
+)
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?P<group>[{thousands} '])\d{{3}}(?:(?P=group)\d{{3}})*"
+    # Fortran writes 1.0D+00, and drops the letter from an exponent of three digits.
+    return re.compile(
+        rf"(?P<sign>[+-]?)(?=[{decimal}]?\d)(?P<whole>{whole})?(?:[{decimal}](?P<fraction>\d*))?"
+        rf"(?:[edq](?P<exponent>[+-]?\d+)|(?<=\d)(?P<bare>[+-][1-3]\d\d))?"
+    )
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def _plain(cell: str) -> str:
+    return cell.translate(_SIGNS).strip().lower()
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and _plain(cell) in _MISSING
+
+
+def parse(cell: Cell, decimal: str) -> float | None:
+    """NaN for a missing value, and None for anything that is not a number in this notation."""
+    if not isinstance(cell, str):
+        return cell
+    text = _plain(cell)
+    if text in _MISSING:
+        return math.nan
+    if _INFINITE.fullmatch(text):
+        return float(text)
+    match = _PATTERNS[decimal].fullmatch(text)
+    if match is None or (match["bare"] and not match["fraction"]):
+        return None
+    whole = re.sub(r"\D", "", match["whole"] or "0")
+    return float(
+        f"{match['sign']}{whole}.{match['fraction'] or 0}e{match['exponent'] or match['bare'] or 0}"
+    )
+
+
+def is_number(cell: Cell) -> bool:
+    return not is_missing(cell) and any(parse(cell, decimal) is not None for decimal in _PATTERNS)
+
+
+def proven_decimals(cells: Iterable[Cell]) -> dict[str, Cell]:
+    """Each decimal mark that some cell can only be read with, and the first such cell."""
+    proven: dict[str, Cell] = {}
+    for cell in cells:
+        if isinstance(cell, str) and ("." in cell or "," in cell):
+            fitting = [decimal for decimal in _PATTERNS if parse(cell, decimal) is not None]
+            if len(fitting) == 1:
+                proven.setdefault(fitting[0], cell)
+    return proven

@@ -1,0 +1,82 @@
+"""Small problems with known answers."""
+
+import time
+
+import numpy as np
+import psutil
+import scipy.stats
+import torch
+from torch.distributions import Normal
+
+import gp_inverse as gi
+
+# For tests of the machinery around the sampler, which need no accuracy.
+LIGHT = {"progress": False, "smc": gi.SMCSettings(chains=100, steps=3, max_stretch=1)}
+NEVER = gi.StopRule(tolerance=0)
+
+
+def standard_normal(dim):
+    return Normal(torch.zeros(dim, device="cpu"), 1.0)
+
+
+class Linear:
+    """A linear simulator under a standard normal prior, which counts its calls."""
+
+    def __init__(self, dim=2, outputs=5, std=0.1, seed=0):
+        rng = np.random.default_rng(seed)
+        self.matrix, self.truth = rng.standard_normal((outputs, dim)), rng.standard_normal(dim)
+        self.observed = self.matrix @ self.truth + std * rng.standard_normal(outputs)
+        self.dim, self.std, self.calls = dim, std, 0
+
+    def __call__(self, x):
+        self.calls += 1
+        return self.matrix @ x
+
+    def problem(self, simulator=None, **changes):
+        stated = {
+            "prior": standard_normal(self.dim),
+            "observations": self.observed,
+            "noise": gi.GaussianNoise(self.std),
+        }
+        return gi.InverseProblem(simulator or self, **stated | changes)
+
+    def posterior(self, noise=None):
+        """The mean, covariance and log evidence."""
+        noise = self.std**2 * np.eye(len(self.observed)) if noise is None else noise
+        total = self.matrix @ self.matrix.T + noise
+        gain = np.linalg.solve(total, self.matrix).T
+        evidence = scipy.stats.multivariate_normal(cov=total, allow_singular=True).logpdf(
+            self.observed
+        )
+        return gain @ self.observed, np.eye(self.dim) - gain @ self.matrix, evidence
+
+    def draws(self, count=20_000, noise=None):
+        mean, covariance, _ = self.posterior(noise)
+        return np.random.default_rng(1).multivariate_normal(mean, covariance, count)
+
+
+def importance_draws(log_likelihood, prior_draws, count=20_000):
+    """A reference posterior that owes nothing to the library's sampler."""
+    log_weights = log_likelihood(prior_draws)
+    weights = np.exp(log_weights - log_weights.max())
+    assert weights.sum() ** 2 / (weights @ weights) > 2000
+    return np.random.default_rng(0).choice(prior_draws, count, p=weights / weights.sum())
+
+
+def bumpy_data(count, dim, device="cpu", seed=0):
+    x = torch.from_numpy(np.random.default_rng(seed).standard_normal((count, dim))).to(device)
+    return x, -(x - 0.3).square().sum(-1) - 2 * (3 * x[:, 0]).sin().square() - 1
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.05)
+
+
+def is_gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True

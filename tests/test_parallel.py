@@ -1,0 +1,205 @@
+"""Workers, clusters and signals, all real."""
+
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import psutil
+import pytest
+import study_process
+from distributed import Client, LocalCluster, get_task_stream
+from helpers import NEVER, Linear, is_gone, wait_until
+from study_process import calls_logged, logged, model, solve
+
+import gp_inverse as gi
+from gp_inverse.cli import main
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return solve().samples
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        LocalCluster(**options, worker_dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def only_once(path):
+    try:
+        path.touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
+def test_local_workers_and_threads_give_the_serial_samples(serial):
+    def uneven(x):
+        time.sleep(abs(x[0]) % 0.05)
+        return model(x)
+
+    assert solve(lambda x: uneven(x), workers=3).samples.equal(serial)
+    with ThreadPoolExecutor(3) as threads:
+        assert solve(uneven, executor=threads).samples.equal(serial)
+
+
+def test_dask_gives_the_serial_samples_though_a_worker_is_killed(serial, client, tmp_path):
+    def simulator(x):
+        if only_once(tmp_path / "killed"):
+            os.kill(os.getpid(), signal.SIGKILL)
+        return model(x)
+
+    assert solve(simulator, executor=client.get_executor()).samples.equal(serial)
+    assert (tmp_path / "killed").exists()
+
+
+def start_study(folder, when, workers=1):
+    return subprocess.Popen(
+        [sys.executable, study_process.__file__, folder, when, str(workers)],
+        stderr=subprocess.DEVNULL,
+    )
+
+
+@pytest.mark.parametrize(("when", "in_flight"), [("call-3", 1), ("call-12", 1), ("fit-14", 0)])
+def test_kill_9_and_resume_repeats_only_the_run_in_flight(when, in_flight, serial, tmp_path):
+    assert start_study(tmp_path, when).wait(120) == -signal.SIGKILL
+    assert gi.load(tmp_path / "study").calls == len(calls_logged(tmp_path)) - in_flight
+    assert solve(logged(tmp_path), run_dir=tmp_path / "study").samples.equal(serial)
+    assert len(calls_logged(tmp_path)) == 18 + in_flight
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_signal_keeps_the_runs_and_leaves_no_child(number, serial, tmp_path):
+    process = start_study(tmp_path, "hang", workers=2)
+    wait_until(lambda: len(calls_logged(tmp_path)) == 10)
+    children = psutil.Process(process.pid).children(recursive=True)
+    process.send_signal(number)
+    assert process.wait(120) in (-number, 128 + number)
+    assert len(children) >= 2
+    wait_until(lambda: all(is_gone(child.pid) for child in children))
+    stored = gi.load(tmp_path / "study")
+    assert stored.calls in (7, 8)  # Two workers may count the same call.
+    assert stored.failures == 0
+    assert solve(run_dir=tmp_path / "study").samples.equal(serial)
+
+
+def test_a_segfault_fails_its_own_run_only(tmp_path):
+    def simulator(x):
+        if only_once(tmp_path / "crashed"):
+            ctypes.string_at(0)
+        time.sleep(0.1)
+        return model(x)
+
+    result = solve(simulator, workers=2, max_calls=6)
+    assert ["worker died" in error for error in result.runs.errors if error] == [True]
+
+
+@pytest.mark.parametrize("place", ["local", "dask"])
+def test_a_time_limit_really_stops_the_run(place, request, tmp_path):
+    def simulator(x):
+        if only_once(tmp_path / "hung"):
+            child = subprocess.Popen(
+                [sys.executable, "-c", "import time; time.sleep(600)"], start_new_session=True
+            )
+            (tmp_path / "pids").write_text(f"{os.getpid()} {child.pid}")
+            time.sleep(600)
+        return [x[0], x[1], 0.0]
+
+    executor = request.getfixturevalue("client").get_executor() if place == "dask" else None
+    result = solve(simulator, executor=executor, timeout=4, max_calls=3, initial_calls=3)
+    assert ["time limit" in error for error in result.runs.errors if error] == [True]
+    wait_until(lambda: all(is_gone(int(pid)) for pid in (tmp_path / "pids").read_text().split()))
+
+
+def test_the_default_batch_fills_the_workers():
+    with ThreadPoolExecutor(7) as threads:
+        result = solve(executor=threads, batch_size=None, max_calls=21)
+    assert [past.calls for past in result.history] == [7, 14, 21]
+
+
+def test_a_simulator_that_cannot_be_sent_or_an_executor_that_is_gone_is_a_setup_error(tmp_path):
+    lock, threads = threading.Lock(), ThreadPoolExecutor(2)
+    with pytest.raises(gi.SetupError, match="cannot be sent"):
+        solve(lambda x: lock and model(x), workers=2)
+    threads.shutdown()
+    with pytest.raises(gi.SetupError, match="executor"):
+        solve(executor=threads, run_dir=tmp_path)
+    assert gi.load(tmp_path).calls == 0
+
+
+def test_asynchronous_mode_goes_on_around_a_slow_run():
+    linear, others_done, first = Linear(), threading.Event(), threading.Lock()
+
+    def simulator(x):
+        if first.acquire(blocking=False):
+            assert others_done.wait(120)
+        elif linear.calls >= 16:
+            others_done.set()
+        return linear(x)
+
+    with ThreadPoolExecutor(3) as threads:
+        result = gi.solve(
+            linear.problem(simulator),
+            max_calls=80,
+            executor=threads,
+            asynchronous=True,
+            progress=False,
+            seed=0,
+        )
+    assert result.converged
+    assert (result.calls, result.failures) == (linear.calls, 0)
+    assert len(np.unique(result.runs.x, axis=0)) == result.calls
+    assert gi.cs_divergence(result.samples, linear.draws()) < 0.005
+
+
+@pytest.mark.parametrize("workers", [1, 4])
+def test_asynchronous_mode_keeps_to_the_budget(workers, tmp_path):
+    with ThreadPoolExecutor(workers) as threads:
+        result = solve(
+            logged(tmp_path),
+            executor=threads if workers > 1 else None,
+            asynchronous=True,
+            max_calls=15,
+            stop=NEVER,
+        )
+    assert result.calls == len(calls_logged(tmp_path)) == result.history[-1].calls == 15
+
+
+def test_quick_failures_do_not_abandon_a_slow_success():
+    failed, first = [], threading.Lock()
+
+    def simulator(x):
+        if first.acquire(blocking=False):
+            wait_until(lambda: len(failed) >= 9)
+        elif len(failed) < 9:
+            failed.append(x)
+            raise RuntimeError("no mesh")
+        return model(x)
+
+    with ThreadPoolExecutor(2) as threads:
+        assert solve(simulator, executor=threads, initial_calls=10, max_calls=14).failures == 9
+
+
+def test_the_command_line_runs_on_a_dask_scheduler(client, tmp_path):
+    assert main(["example", str(tmp_path)]) == 0
+    with (tmp_path / "problem.toml").open("a") as file:
+        file.write(f'scheduler = "{client.scheduler.address}"\n')
+    with get_task_stream(client) as tasks:
+        assert main(["run", str(tmp_path / "problem.toml"), "--max-calls", "6"]) == 3
+    assert len(tasks.data) == 6

@@ -1,0 +1,104 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import Linear, standard_normal
+from torch.distributions import Normal, Uniform
+
+import gp_inverse as gi
+from gp_inverse.numerics.randomness import make_generator
+from gp_inverse.prior.prior import Prior
+from gp_inverse.smc.chains import resample
+from gp_inverse.smc.sampler import Sampler
+
+
+def gaussian_target(linear, device):
+    matrix, observed = (torch.tensor(a, device=device) for a in (linear.matrix, linear.observed))
+    return lambda x: Normal(x @ matrix.T, linear.std).log_prob(observed).sum(-1)
+
+
+@pytest.mark.parametrize(
+    ("dim", "settings"),
+    [
+        (2, None),
+        (10, None),
+        (30, None),
+        (4, gi.SMCSettings(chains=500, steps=30, move="random-walk")),
+    ],
+)
+def test_closed_form_moments_and_evidence(dim, settings, device):
+    linear = Linear(dim, dim, std=0.2)
+    found = gi.sample_smc(
+        gaussian_target(linear, device),
+        standard_normal(dim),
+        seed=0,
+        settings=settings,
+        device=device,
+    )
+    mean, covariance, log_evidence = linear.posterior()
+    whitened = np.linalg.solve(
+        np.linalg.cholesky(covariance), (found.samples.cpu().numpy() - mean).T
+    )
+    np.testing.assert_allclose(whitened.mean(1), 0, atol=0.06)
+    np.testing.assert_allclose(np.cov(whitened), np.eye(dim), atol=0.07)
+    assert found.log_evidence == pytest.approx(log_evidence, abs=0.3)
+    assert found.exponents[-1] == 1
+
+
+@pytest.mark.parametrize(("dim", "narrow"), [(2, 0.03), (6, 0.1), (10, 0.15)])
+@pytest.mark.parametrize("seed", range(3))
+def test_both_weights_of_two_modes(dim, narrow, seed):
+    def log_likelihood(x):
+        small = math.log(0.25) + Normal(1.0, narrow).log_prob(x).sum(-1)
+        return torch.logaddexp(small, math.log(0.75) + Normal(-1.0, 0.15).log_prob(x).sum(-1))
+
+    found = gi.sample_smc(log_likelihood, Uniform(torch.full((dim,), -3.0), 3.0), seed=seed)
+    assert (found.samples[:, 0] > 0).double().mean() == pytest.approx(0.25, abs=0.025)
+    assert found.log_evidence == pytest.approx(-dim * math.log(6), abs=0.3)
+
+
+def test_zero_likelihood_in_most_of_the_prior():
+    found = gi.sample_smc(lambda x: (x[:, 0] - 0.9).log() * 0, Uniform(0.0, 1.0), seed=0)
+    assert found.samples.min() > 0.9
+    assert found.samples.mean() == pytest.approx(0.95, abs=0.002)
+    assert found.log_evidence == pytest.approx(math.log(0.1), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("log_likelihood", "error", "message"),
+    [
+        (lambda x: x[:, 0] * math.nan, gi.NumericalError, "NaN at all"),
+        (lambda x: x[:, 0].abs() * math.inf, gi.NumericalError, r"\+inf"),
+        (lambda x: x[:, 0] ** 4, gi.NumericalError, "only exponent"),
+        (lambda x: x, gi.InputError, "Sum over the last axis"),
+    ],
+)
+def test_it_ends_with_a_clear_error(log_likelihood, error, message):
+    with pytest.raises(error, match=message):
+        gi.sample_smc(
+            log_likelihood,
+            standard_normal(2),
+            seed=0,
+            settings=gi.SMCSettings(chains=50, max_temperatures=12),
+        )
+
+
+def test_an_included_point_cannot_take_over_a_bridge():
+    sampler = Sampler(Prior.of(standard_normal(1)), gi.SMCSettings(chains=200), seed=0)
+    narrow = sampler.temper(sampler.from_prior(), lambda x: -0.5 * (x[:, 0] / 1e-4) ** 2)
+    wider = sampler.temper(
+        narrow, lambda x: -0.5 * (x[:, 0] / 2e-4) ** 2, torch.ones(1, 1).double()
+    )
+    assert len(wider.exponents) < 8
+    assert sampler.points(wider).std() == pytest.approx(2e-4, rel=0.15)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_resampling_is_within_one_of_the_expected_counts(seed):
+    weights = torch.tensor(
+        np.random.default_rng(seed).exponential(size=30) * (np.arange(30) % 3 == 1)
+    )
+    counts = resample(weights, 100, make_generator(seed, weights.device)).bincount(minlength=30)
+    assert ((counts - 100 * weights / weights.sum()).abs() < 1).all()
+    assert counts[weights == 0].sum() == 0
