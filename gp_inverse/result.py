@@ -24,8 +24,7 @@ class Round:
             `fresh_runs` posterior draws. Each was predicted by a fit that had not seen it.
         doubt: How much the surrogate's own uncertainty varies over the posterior.
         open_leads: Whether exploration has more to do.
-        undecided_share: The posterior mass between a failing region's last success and first
-            failure.
+        open_edge: Whether the edge of a failing region needs more runs.
         failures_unclear: Whether too few runs are in the posterior to call its failures scatter.
         autocorrelation: What was left in the sampler's chains. Near 1, they did not mix.
         seconds: Our own time for the round, without the simulator's.
@@ -40,7 +39,7 @@ class Round:
     fresh_runs: int
     doubt: float
     open_leads: bool
-    undecided_share: float
+    open_edge: bool
     failures_unclear: bool
     autocorrelation: float
     log_evidence: float

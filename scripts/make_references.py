@@ -51,7 +51,7 @@ def diffusion_reference(seed: int, path: Path, quick: bool) -> dict:
 
 
 def lung_reference(seed: int, path: Path, quick: bool) -> dict:
-    problem, count, block = gi.examples.lung(seed), *((8, 4) if quick else (3000, 100))
+    problem, count, block = gi.examples.lung(seed), *((8, 4) if quick else (2500, 100))
     proposal, ledger = path.with_suffix(".proposal.npz"), path.with_suffix(".jsonl")
     if not proposal.exists():
         # A longer study than any that it will judge, with another seed.

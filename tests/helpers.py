@@ -43,12 +43,14 @@ class Linear:
     def posterior(self, noise=None):
         """The mean, covariance and log evidence."""
         noise = self.std**2 * np.eye(len(self.observed)) if noise is None else noise
-        total = self.matrix @ self.matrix.T + noise
-        gain = np.linalg.solve(total, self.matrix).T
-        evidence = scipy.stats.multivariate_normal(cov=total, allow_singular=True).logpdf(
-            self.observed
-        )
-        return gain @ self.observed, np.eye(self.dim) - gain @ self.matrix, evidence
+        weighted = np.linalg.solve(noise, self.matrix)
+        covariance = np.linalg.inv(self.matrix.T @ weighted + np.eye(self.dim))
+        mean = covariance @ weighted.T @ self.observed
+        # Bayes' rule at the mean, which holds however small the noise is.
+        density = scipy.stats.multivariate_normal.logpdf
+        factor = scipy.stats.Covariance.from_cholesky(np.linalg.cholesky(noise))
+        joint = density(self.observed, self.matrix @ mean, factor) + density(mean, 0 * mean)
+        return mean, covariance, joint - density(mean, mean, covariance)
 
     def draws(self, count=20_000, noise=None):
         mean, covariance, _ = self.posterior(noise)

@@ -19,9 +19,9 @@ def test_scattered_failures_do_not_bias_the_posterior(method):
     linear = Linear()
 
     def simulator(x):
-        if scattered(x, 0.1):
+        if scattered(x, 0.2):
             raise RuntimeError("the licence server is down")
-        return linear(x) * (math.inf if scattered(x, 0.2) else 1)
+        return linear(x) * (math.inf if scattered(x, 0.3) else 1)
 
     result = gi.solve(
         linear.problem(simulator), max_calls=200, seed=0, method=method, progress=False
@@ -43,7 +43,8 @@ def test_a_region_that_cuts_the_posterior_is_left_out_with_a_warning(method, nor
         result = gi.solve(problem, max_calls=200, seed=0, method=method, progress=False)
     assert result.converged
     assert gi.cs_divergence(result.samples, draws[draws @ normal < edge]) < 0.02
-    assert result.runs.failed[-20:].sum() <= 6
+    drawn = np.array(result.runs.purposes) == "posterior"
+    assert result.runs.failed[drawn][-8:].sum() <= 2
 
 
 def test_minus_infinity_is_a_failure_and_a_far_region_gives_no_warning():

@@ -75,7 +75,7 @@ def test_an_unknown_level_beside_a_known_one(std):
         linear.problem(noise=gi.GaussianNoise({"known": 0.5, "free": prior}, groups=groups))
     )
     levels = np.geomspace(std / 4, std * 4, 600)
-    log_mass = np.array([_linear_evidence(linear, np.array([0.5] * 2 + [s] * 22)) for s in levels])
+    log_mass = np.array([linear.posterior(np.diag([0.25] * 2 + [s**2] * 22))[2] for s in levels])
     log_mass += prior.log_prob(torch.tensor(levels)).numpy()
     log_mass += np.log(levels * np.log(levels[1] / levels[0]))
     evidence = np.logaddexp.reduce(log_mass)
@@ -85,15 +85,6 @@ def test_an_unknown_level_beside_a_known_one(std):
     assert list(result.noise_samples) == ["free"]
     assert gi.cs_divergence(result.noise_samples["free"], exact) < 0.004
     assert result.log_evidence == pytest.approx(evidence, abs=0.6)
-
-
-def _linear_evidence(linear, std):
-    """By least squares, which holds however small the noise is."""
-    stacked = np.vstack([linear.matrix / std[:, None], np.eye(linear.dim)])
-    misfit = np.linalg.lstsq(stacked, np.append(linear.observed / std, np.zeros(linear.dim)))[1][0]
-    return -0.5 * (
-        misfit + np.linalg.slogdet(stacked.T @ stacked)[1] + np.log(2 * np.pi * std**2).sum()
-    )
 
 
 def mirrored(x):

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gp_inverse.learning.boundary import points_across
 from gp_inverse.learning.fit import Fit
 from gp_inverse.learning.posterior import polish
 from gp_inverse.learning.state import Snapshot, State
@@ -65,7 +66,7 @@ def with_posterior(
             "stated noise. The posterior is then too narrow, or a better mode was missed. Check "
             "the model, the prior and the noise level, or let the level be inferred."
         )
-    if fit.region and _region_cuts_in(fit, points):
+    if fit.region and len(points_across(fit, points)):
         warnings.append(
             "A region where the simulator fails cuts into the posterior. The answer is conditional "
             "on success, and leaves that region out."
@@ -83,17 +84,6 @@ def with_posterior(
         observation_std=space.problem.noise_std(space.levels_of(points).cpu().numpy()),
         predictive=_predictive(fit, points[:_PREDICTIVE_DRAWS, : space.dim]),
     )
-
-
-def _region_cuts_in(fit: Fit, points: Tensor) -> bool:
-    """Whether short Metropolis steps would cross into the region if they were allowed to."""
-    start = points[:2000]
-    moved = start + 0.5 / math.sqrt(fit.space.dim) * (start.roll(1, 0) - start.roll(2, 0))
-    crossed = (fit.crossing(moved) >= 0.5) & fit.space.joint.log_prob(moved).isfinite()
-    if not crossed.any():
-        return False
-    gain = fit.unmasked_log_posterior(moved[crossed]) - fit.unmasked_log_posterior(start[crossed])
-    return float(gain.clamp(max=0).exp().sum()) > 0.005 * len(start)
 
 
 def _predictive(fit: Fit, x: Tensor) -> np.ndarray:

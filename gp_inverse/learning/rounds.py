@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gp_inverse.learning.boundary import examine_boundary
 from gp_inverse.learning.exploration import Survey, survey
 from gp_inverse.learning.fit import Fit
 from gp_inverse.learning.posterior import default_settings, sample_posterior
@@ -65,6 +66,7 @@ class Rounds:
         found = Survey(*[posterior.points[:0]] * 3, is_open=True)
         if self.surrogate.explores_throughout or (fine and self.rule.validate):
             found = survey(fit, self.surrogate, posterior.points, runs)
+        boundary = examine_boundary(fit, posterior.points, posterior.search, runs)
         record = Round(
             number=number,
             calls=sum(run.counts_as_call for run in runs),
@@ -74,26 +76,27 @@ class Rounds:
             fresh_runs=len(errors),
             doubt=_spread(fit.approximation.doubt(posterior.search[:500])),
             open_leads=found.is_open,
-            undecided_share=_undecided_share(fit, posterior.search),
-            failures_unclear=_failures_unclear(fit, posterior.points),
+            open_edge=len(boundary.probes) > 0,
+            failures_unclear=boundary.failures_unclear,
             autocorrelation=posterior.autocorrelation,
             log_evidence=posterior.log_evidence + space.log_constant,
             seconds=time.perf_counter() - started,
             diagnostics={name: float(v) for name, v in fit.approximation.diagnostics.items()},
         )
         latest = Snapshot(number, [run.index for run in runs], memory, levels, posterior.points)
-        left = dict(fit.approximation.memory)
-        return State(
-            [*history, record],
-            latest,
-            confirmed,
-            left,
-            posterior.search,
-            found.leads,
-            found.gaps,
-            found.restart,
-            checks,
-        ), fit
+        state = State(
+            history=[*history, record],
+            latest=latest,
+            confirmed=confirmed,
+            memory=dict(fit.approximation.memory),
+            search=posterior.search,
+            leads=found.leads,
+            gaps=found.gaps,
+            restart=found.restart,
+            probes=boundary.probes,
+            checks=checks,
+        )
+        return state, fit
 
     def _fit(self, number: int, runs: Sequence[Run], memory: Memory, levels: Tensor) -> Fit:
         seed = derive_seed(self.seed, "round", number)
@@ -131,17 +134,3 @@ class Rounds:
 
 def _spread(errors: Tensor) -> float:
     return float(errors.std()) if len(errors) > 1 else math.nan
-
-
-def _undecided_share(fit: Fit, search: Tensor) -> float:
-    return float((fit.crossing(search) > 0).double().mean()) if fit.region else 0.0
-
-
-def _failures_unclear(fit: Fit, posterior: Tensor) -> bool:
-    """A failing region inside the posterior looks like scatter until it has had enough runs."""
-    if not fit.region.scattered.any():
-        return False
-    floor = fit.unmasked_log_posterior(posterior[:1000]).quantile(0.01)
-    points = fit.space.with_levels(fit.all_x, fit.space.levels_of(posterior))
-    inside = (fit.unmasked_log_posterior(points) > floor) & (fit.region.scattered | ~fit.failed)
-    return bool((inside & fit.failed).any()) and int(inside.sum()) < 30 + 5 * min(fit.space.dim, 8)

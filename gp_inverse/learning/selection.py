@@ -8,19 +8,14 @@ from gp_inverse.errors import NumericalError
 from gp_inverse.learning.fit import Fit
 from gp_inverse.learning.posterior import polish
 from gp_inverse.learning.state import State
-from gp_inverse.learning.stopping import UNDECIDED_SHARE
+from gp_inverse.learning.stopping import EXPLORING, PLACING_THE_EDGE
 from gp_inverse.numerics.randomness import make_generator, permutation
 from gp_inverse.runs.records import Purpose
 
-_EXPLORE_EVERY = 4
+_CHOICES = 4  # posterior draws per run, for the surrogate to pick from
 _LARGEST_POOL = 800
 _RECENT_FAILURES = 100
-
-
-def exploring_turns(first_index: int, count: int, is_open: bool) -> int:
-    """Every fourth index explores, in batches of any size. Every twelfth, once that is done."""
-    period = _EXPLORE_EVERY * (1 if is_open else 3)
-    return (first_index + count) // period - first_index // period
+_VISITED = 0.05  # in prior standard deviations
 
 
 class Chooser:
@@ -37,34 +32,36 @@ class Chooser:
         self._chosen: list[tuple[np.ndarray, Purpose]] = []
 
     def choose(
-        self, count: int, first_index: int, exploring: int
+        self, indices: range, objections: list[str], explores_throughout: bool
     ) -> list[tuple[np.ndarray, Purpose]]:
-        """`count` points, of which up to `exploring` explore."""
-        state, fit = self._state, self._fit
-        turns = range(first_index, first_index + count)
-        self._take(state.restart, count, Purpose.RESTART, 1)
+        """A point for each of the run indices.
+
+        The index decides the purpose, so the shares are the same in batches of any size: every
+        fourth explores (every twelfth, once that is done), and every fourth probes a failing
+        region's edge. When one of these is all that is left to do, it gets the whole batch.
+        """
+        state, count = self._state, len(indices)
+        period = 4 if state.history[-1].open_leads else 12
+        exploring = explores_throughout * sum(index % period == period - 1 for index in indices)
+        probing = sum(index % 4 == 1 for index in indices)
+        if objections == [EXPLORING]:
+            exploring = count
+        elif objections and set(objections) <= {EXPLORING, PLACING_THE_EDGE}:
+            probing = count - exploring
+
+        self._take(state.restart, count, Purpose.RESTART)
         if not self._chosen:
             # Half follow leads, where there are any, and the rest keep the search wide.
-            eager = (
-                (exploring + first_index // _EXPLORE_EVERY % 2) // 2
-                if len(state.gaps)
-                else exploring
-            )
-            self._take(self._unvisited(state.leads), eager, Purpose.EXPLORATION, 1)
-            self._take(
-                self._shuffled(state.gaps), exploring - len(self._chosen), Purpose.EXPLORATION, 2
-            )
-        wants_edge = state.history[-1].undecided_share > UNDECIDED_SHARE
-        if wants_edge and len(self._chosen) < count and any(t % _EXPLORE_EVERY == 1 for t in turns):
-            self._take(self._middle_of_the_edge(), 1, Purpose.BOUNDARY, 4)
-        self._take(self._shuffled(state.search), count - len(self._chosen), Purpose.POSTERIOR, 4)
+            eager = (exploring + indices.start // 4 % 2) // 2 if len(state.gaps) else exploring
+            self._take(self._unvisited(state.leads), eager, Purpose.EXPLORATION)
+            self._take(self._shuffled(state.gaps), exploring - len(self._chosen), Purpose.EXPLORATION, 2)
+        self._take(self._shuffled(state.probes), min(probing, count - len(self._chosen)), Purpose.BOUNDARY)
+        self._take(self._shuffled(state.search), count - len(self._chosen), Purpose.POSTERIOR, _CHOICES)
         if len(self._chosen) < count:
-            more = polish(fit, state.latest.points, 4 * (count + len(self._used)))
-            self._take(more, count - len(self._chosen), Purpose.POSTERIOR, 1)
+            more = polish(self._fit, state.latest.points, 4 * (count + len(self._used)))
+            self._take(more, count - len(self._chosen), Purpose.POSTERIOR)
         if len(self._chosen) < count:
-            raise NumericalError(
-                "The posterior has collapsed onto points that have already been run."
-            )
+            raise NumericalError("The posterior has collapsed onto points that have already been run.")
         return self._chosen
 
     def _unvisited(self, leads: Tensor) -> Tensor:
@@ -72,18 +69,12 @@ class Chooser:
         if not len(self._occupied):
             return leads
         features = self._fit.space.features
-        return leads[torch.cdist(features(leads), features(self._occupied)).amin(-1) > 0.05]
-
-    def _middle_of_the_edge(self) -> Tensor:
-        """Runs that halve the mass between a failing region's last success and first failure."""
-        crossing = self._fit.crossing(self._state.search)
-        band, depth = self._state.search[crossing > 0], crossing[crossing > 0]
-        return band[(depth - depth.median()).abs().argsort(stable=True)]
+        return leads[torch.cdist(features(leads), features(self._occupied)).amin(-1) > _VISITED]
 
     def _shuffled(self, points: Tensor) -> Tensor:
         return points[permutation(len(points), self._generator)]
 
-    def _take(self, candidates: Tensor, count: int, purpose: Purpose, choices: int) -> None:
+    def _take(self, candidates: Tensor, count: int, purpose: Purpose, choices: int = 1) -> None:
         """Up to `count`, which the surrogate picks among the first `choices` times as many."""
         dim, wanted = self._fit.space.dim, max(count, min(choices * count, _LARGEST_POOL))
         rows = candidates[:, :dim].cpu().numpy()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gp_inverse.result import Round
 
-_TENSORS = ("search", "leads", "gaps", "restart", "checks")
+_TENSORS = ("search", "leads", "gaps", "restart", "probes", "checks")
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class State:
         memory: What the latest fit left for the next.
         search: Shuffled draws of the posterior that new runs come from.
         leads, gaps, restart: Where to explore, from the round's `Survey`.
+        probes: Where to run to place the edge of a failing region.
         checks: (k, 3): the round, and the predicted and true log likelihood, of each fresh run.
     """
 
@@ -45,6 +46,7 @@ class State:
     leads: Tensor
     gaps: Tensor
     restart: Tensor
+    probes: Tensor
     checks: Tensor
 
     def to_arrays(self, fingerprint: str) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from gp_inverse.errors import InputError
 from gp_inverse.limits import check_count, check_positive
 from gp_inverse.result import Round
 
-UNDECIDED_SHARE = 0.03
+PLACING_THE_EDGE = "the edge of the failing region is not yet placed"
 EXPLORING = "exploration has not yet ruled out another region"
 
 
@@ -61,8 +61,8 @@ class StopRule:
                 found.append("the surrogate is still unsure in part of the posterior")
             if latest.open_leads:
                 found.append(EXPLORING)
-            if latest.undecided_share > UNDECIDED_SHARE:
-                found.append("the edge of the failing region is not yet placed")
+            if latest.open_edge:
+                found.append(PLACING_THE_EDGE)
             if latest.failures_unclear:
                 found.append("it is not yet clear whether the failures are scattered")
             if latest.autocorrelation > 0.9:

@@ -12,9 +12,8 @@ from gp_inverse.learning import stored_result
 from gp_inverse.learning.conclusion import tabulate, with_posterior
 from gp_inverse.learning.fit import Fit
 from gp_inverse.learning.rounds import Rounds
-from gp_inverse.learning.selection import Chooser, exploring_turns
+from gp_inverse.learning.selection import Chooser
 from gp_inverse.learning.state import Snapshot, State
-from gp_inverse.learning.stopping import EXPLORING
 from gp_inverse.numerics.randomness import derive_seed
 from gp_inverse.result import CONVERGED, UNFINISHED, Result, empty_samples
 from gp_inverse.runs.ledger import Ledger
@@ -122,15 +121,11 @@ class Study:
         unseen = self.space.within_prior(
             [run for run in [*runs, *pending] if run.index not in seen]
         )
-        exploring = 0
-        if self.objections() == [EXPLORING]:
-            exploring = count
-        elif self.rounds.surrogate.explores_throughout:
-            exploring = exploring_turns(first, count, self.state.history[-1].open_leads)
         with torch.inference_mode(False), torch.no_grad():
             fit = self._fit_of(self.state.latest)
             chooser = Chooser(self.state, fit, self.space.inputs(unseen), seed)
-            return self.ledger.request(chooser.choose(count, first, exploring))
+            explores = self.rounds.surrogate.explores_throughout
+            return self.ledger.request(chooser.choose(range(first, first + count), self.objections(), explores))
 
     def result(self, otherwise: str = UNFINISHED, *, quick: bool = False) -> Result:
         """The latest round's answer, which is also stored. `otherwise` is why it did not converge."""

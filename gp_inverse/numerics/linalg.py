@@ -1,5 +1,8 @@
 """Cholesky factors of nearly singular kernel matrices, and products that use their shape."""
 
+from collections.abc import Iterator
+from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -9,7 +12,7 @@ from gp_inverse.errors import NumericalError
 
 # Relative to the diagonal. The first rung is just above the rounding error of a factorisation.
 JITTER_LADDER = (4e-15, 1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
-_BLOCK = 96
+_BLOCK = 100
 
 
 def jittered_cholesky(matrix: Tensor) -> Tensor:
@@ -43,7 +46,7 @@ def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
 def _blocks(size: int) -> list[tuple[int, int]]:
     count = max(1, round(size / _BLOCK))
     edges = [size * index // count for index in range(count + 1)]
-    return list(zip(edges, edges[1:]))
+    return list(pairwise(edges))
 
 
 class InverseFactor:
@@ -54,31 +57,33 @@ class InverseFactor:
 
     def __init__(self, factor: Tensor) -> None:
         identity = identity_like(factor)
-        self._column_blocks = [
+        # Wide contiguous blocks, multiplied from the left, are the layout that BLAS is fastest at.
+        self._row_blocks = [
             torch.linalg.solve_triangular(
                 factor[..., :end, :end].mT, identity[:end, start:end], upper=True
-            ).contiguous()
+            ).mT.contiguous()
             for start, end in _blocks(factor.shape[-1])
         ]
 
-    def _products(self, rows: Tensor) -> list[Tensor]:
-        return [rows[..., : block.shape[-2]] @ block for block in self._column_blocks]
+    def _products(self, rows: Tensor) -> Iterator[Tensor]:
+        return (block @ rows[..., : block.shape[-1]].mT for block in self._row_blocks)
 
     def whiten(self, rows: Tensor) -> Tensor:
         """L^-1 applied to each of the (..., m, n) rows."""
-        return torch.cat(self._products(rows), -1)
+        return torch.cat(list(self._products(rows)), -2).mT
 
     def squared_norm(self, rows: Tensor) -> Tensor:
         """|L^-1 row|^2 for each row: (..., m, n) -> (..., m)."""
-        norms = [torch.linalg.vector_norm(part, dim=-1) for part in self._products(rows)]
-        return torch.stack(norms).square().sum(0)
+        square = torch.square if rows.requires_grad else Tensor.square_
+        return reduce(torch.add, (square(part).sum(-2) for part in self._products(rows)))
 
     def matrix_inverse(self) -> Tensor:
         """(L L^T)^-1, for a single matrix."""
-        last = self._column_blocks[-1]
-        inverse = last @ last.T
-        for block in self._column_blocks[:-1]:
-            inverse[: len(block), : len(block)].addmm_(block, block.T)
+        last = self._row_blocks[-1]
+        inverse = last.T @ last
+        for block in self._row_blocks[:-1]:
+            size = block.shape[-1]
+            inverse[:size, :size].addmm_(block.T, block)
         return inverse
 
 

@@ -12,7 +12,7 @@ from gp_inverse.tables.grids import without_comment
 from gp_inverse.tables.numbers import is_missing, is_number, parse, proven_decimals
 
 # As in "1,5 2,5": commas inside the numbers, and spaces between them.
-_DECIMAL_COMMAS = re.compile(r"\d,\d\S*(?<!,)\s+[^\s,]|\d\s+[+-]?\d+,\d")
+_DECIMAL_COMMAS = re.compile(r"\d,\d\S*(?<!,) +[^\s,]|\d +[+-]?\d+,\d")
 
 
 def read_outputs(path: Path, column: str | int | None = None) -> np.ndarray:
@@ -27,8 +27,9 @@ def read_outputs(path: Path, column: str | int | None = None) -> np.ndarray:
     rows = [
         (number, line) for number, (line, is_comment) in lines if line.strip() and not is_comment
     ]
-    last = rows[-1][1] if rows else ""
-    if ";" in last or "\t" in last.strip():
+    # The last two lines show the delimiter: one of them may be a wrapped line's single number.
+    last = "\n".join(line.strip() for _, line in rows[-2:] if re.search(r"\d", line))
+    if ";" in last or "\t" in last:
         delimiter = ";" if ";" in last else "\t"
     else:
         delimiter = "," if "," in last and not _DECIMAL_COMMAS.search(last) else None

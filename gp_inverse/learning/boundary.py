@@ -1,0 +1,62 @@
+"""Where a failing region meets the posterior, and whether that is known well enough."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gp_inverse.learning.fit import Fit
+from gp_inverse.numerics.randomness import derive_seed, make_generator, uniform
+from gp_inverse.runs.records import Purpose, Run
+
+_UNDECIDED_SHARE = 0.02
+_CROSSING_SHARE = 0.005
+
+
+class Boundary(NamedTuple):
+    """`probes` are (n, d + g) points that would place it better. There are none once it is."""
+
+    probes: Tensor
+    failures_unclear: bool
+
+
+def examine_boundary(fit: Fit, posterior: Tensor, search: Tensor, runs: Sequence[Run]) -> Boundary:
+    probes = posterior[:0]
+    if fit.region:
+        crossing = fit.crossing(search)
+        band, depth = search[crossing > 0], crossing[crossing > 0]
+        probed = sum(run.purpose == Purpose.BOUNDARY for run in runs)
+        if len(band) > _UNDECIDED_SHARE * len(search):
+            # Each of these halves the mass between the last success and the first failure.
+            probes = band[(depth - depth.median()).abs().argsort(stable=True)[: len(band) // 2]]
+        elif probed < 10 + 4 * min(fit.space.dim, 6):
+            # The edge is sharp where it has been run, but its shape may be wrong elsewhere.
+            probes = points_across(fit, posterior)
+    return Boundary(probes, _failures_unclear(fit, posterior))
+
+
+def points_across(fit: Fit, posterior: Tensor) -> Tensor:
+    """Short Metropolis steps that would end in the failing region, if that were allowed.
+
+    There are none unless the region cuts into the posterior.
+    """
+    start = posterior[:2000]
+    moved = start + 0.35 / math.sqrt(fit.space.dim) * (start.roll(1, 0) - start.roll(2, 0))
+    crossed = (fit.crossing(moved) >= 0.5) & fit.space.joint.log_prob(moved).isfinite()
+    count, start, moved = len(start), start[crossed], moved[crossed]
+    gain = fit.unmasked_log_posterior(moved) - fit.unmasked_log_posterior(start) if len(moved) else start[:, 0]
+    generator = make_generator(derive_seed(fit.seed, "boundary"), fit.space.device)
+    accepted = moved[uniform(gain.shape, generator).log() < gain]
+    return accepted if len(accepted) > _CROSSING_SHARE * count else accepted[:0]
+
+
+def _failures_unclear(fit: Fit, posterior: Tensor) -> bool:
+    """A failing region inside the posterior looks like scatter until it has had enough runs."""
+    if not fit.region.scattered.any():
+        return False
+    floor = fit.unmasked_log_posterior(posterior[:1000]).quantile(0.01)
+    points = fit.space.with_levels(fit.all_x, fit.space.levels_of(posterior))
+    inside = (fit.unmasked_log_posterior(points) > floor) & (fit.region.scattered | ~fit.failed)
+    return bool((inside & fit.failed).any()) and int(inside.sum()) < 30 + 5 * min(fit.space.dim, 8)
