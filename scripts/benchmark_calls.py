@@ -87,9 +87,7 @@ def summarise(by_problem: dict[str, list[dict]]) -> None:
     every = [study for studies in by_problem.values() for study in studies]
     done = [study for study in every if study["converged"]]
     wrong = [(study["problem"], study["seed"]) for study in done if study["error"] > WRONG]
-    print(
-        f"\n{len(done)} of {len(every)} converged; {len(wrong)} of those with CS above {WRONG}: {wrong}"
-    )
+    print(f"\n{len(done)} of {len(every)} converged. With CS above {WRONG}: {wrong or 'none'}.")
 
 
 def draw(by_problem: dict[str, list[dict]], path: Path) -> None:

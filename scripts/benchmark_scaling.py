@@ -11,13 +11,13 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import common
 import numpy as np
 import psutil
 import torch
+from speed_bench import Bench
 
-import common
 import gp_inverse as gi
-from speed_rows import Bench
 
 BENCH = Bench(torch.device("cpu"), quick=False, peers=Path())
 Work = Callable[[], Any]
@@ -40,12 +40,16 @@ def synthetic(observations: int, dim: int) -> gi.InverseProblem:
 def one_round(runs: int, observations: int, dim: int, method: str = "residual") -> Work:
     """A first fit, its posterior, and the next batch."""
     problem, x = synthetic(observations, dim), BENCH.normal(runs, dim, seed=3).numpy()
-    learner = gi.ActiveLearner(problem, method=method, seed=0, earlier_runs=(x, problem.simulator(x)))
+    learner = gi.ActiveLearner(
+        problem, method=method, seed=0, earlier_runs=(x, problem.simulator(x))
+    )
     return learner.ask
 
 
 def whole_study(observations: int, dim: int) -> Work:
-    return lambda: repr(gi.solve(synthetic(observations, dim), max_calls=200, seed=0, progress=False))
+    return lambda: repr(
+        gi.solve(synthetic(observations, dim), max_calls=200, seed=0, progress=False)
+    )
 
 
 def many_rounds(rounds: int) -> Work:
@@ -60,7 +64,9 @@ def many_rounds(rounds: int) -> Work:
             progress=False,
             callback=lambda _: resident.append(psutil.Process().memory_info().rss // 2**20),
         )
-        return "MB after each quarter: " + ", ".join(str(resident[rounds * k // 4 - 1]) for k in (1, 2, 3, 4))
+        return "MB after each quarter: " + ", ".join(
+            str(resident[rounds * k // 4 - 1]) for k in (1, 2, 3, 4)
+        )
 
     return work
 
@@ -91,11 +97,22 @@ def measure(prepare: Callable[..., Work], sizes: list[int], threads: int) -> dic
 def main() -> None:
     arguments = common.start(common.parser(__doc__))
     log = arguments.out / "scaling.jsonl"
-    for name, (prepare, *sizes) in ({"4 rounds": (many_rounds, 4)} if arguments.quick else CASES).items():
+    for name, (prepare, *sizes) in (
+        {"4 rounds": (many_rounds, 4)} if arguments.quick else CASES
+    ).items():
         if name not in [record["name"] for record in common.read_records(log)]:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                common.append_record(log, {"name": name, **pool.submit(measure, prepare, sizes, arguments.threads).result()})
-    rows = [[r["name"], f"{r['seconds']:.3g}", f"{r['megabytes']:.0f}", r["note"]] for r in common.read_records(log)]
+                common.append_record(
+                    log,
+                    {
+                        "name": name,
+                        **pool.submit(measure, prepare, sizes, arguments.threads).result(),
+                    },
+                )
+    rows = [
+        [r["name"], f"{r['seconds']:.3g}", f"{r['megabytes']:.0f}", r["note"]]
+        for r in common.read_records(log)
+    ]
     common.print_table(["Work", "Processor seconds", "Peak MB", "Note"], rows)
 
 

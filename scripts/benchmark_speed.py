@@ -9,10 +9,13 @@ import venv
 from pathlib import Path
 
 import common
+from speed_bench import Bench
+from speed_rows import WITHOUT_PEERS
+from speed_rows_with_peers import WITH_PEERS
+from synchronisations import synchronisations_per_step
+
 import gp_inverse as gi
 from gp_inverse.numerics.randomness import resolve_device
-from speed_rows import WITH_PEERS, WITHOUT_PEERS, Bench
-from synchronisations import synchronisations_per_step
 
 PEERS = ["pyvbmc==1.5.0", "particles==0.3"]
 
@@ -20,7 +23,9 @@ PEERS = ["pyvbmc==1.5.0", "particles==0.3"]
 def install_peers(folder: Path) -> None:
     if not (folder / "bin" / "python").exists():
         venv.create(folder, with_pip=True)
-    subprocess.run([folder / "bin" / "python", "-m", "pip", "install", "--quiet", *PEERS], check=True)
+    subprocess.run(
+        [folder / "bin" / "python", "-m", "pip", "install", "--quiet", *PEERS], check=True
+    )
 
 
 def main() -> None:
@@ -30,24 +35,39 @@ def main() -> None:
     options.add_argument("--only", nargs="+", choices=comparisons)
     options.add_argument("--peers", type=Path, default=Path(".venv-peers"))
     arguments = common.start(options)
-    bench = Bench(resolve_device(arguments.device), arguments.quick, arguments.peers / "bin" / "python")
-    chosen = arguments.only or [f.__name__ for f in WITHOUT_PEERS + WITH_PEERS * (not arguments.quick)]
+    bench = Bench(
+        resolve_device(arguments.device), arguments.quick, arguments.peers / "bin" / "python"
+    )
+    chosen = arguments.only or [
+        f.__name__ for f in WITHOUT_PEERS + WITH_PEERS * (not arguments.quick)
+    ]
     log, setting = arguments.out / "speed.jsonl", [arguments.device, arguments.threads]
     rows = []
     for name in chosen:
-        found = [r for r in common.read_records(log) if r["name"] == name and r["setting"] == setting]
+        found = [
+            r for r in common.read_records(log) if r["name"] == name and r["setting"] == setting
+        ]
         if not found:
             if comparisons[name] in WITH_PEERS:
                 install_peers(arguments.peers)
             found = [{"name": name, "setting": setting, "rows": comparisons[name](bench)}]
             common.append_record(log, found[0])
         for work, peer, ours, theirs, note in found[0]["rows"]:
-            ratio = f"{theirs / ours:.1f} times faster" if theirs > 1.9 * ours else f"{ours / theirs:.2f} of its time"
+            ratio = (
+                f"{theirs / ours:.1f} times faster"
+                if theirs > 1.9 * ours
+                else f"{ours / theirs:.2f} of its time"
+            )
             rows.append([work, peer, f"{ours:.3g}", f"{theirs:.3g}", ratio, note])
     common.print_table(["Work", "Beside", "Ours, s", "Theirs, s", "Ratio", "Note"], rows)
     if not arguments.only:
         print("\nHost-device synchronisations per SMC step:")
-        for method in (gi.ResidualGP(), gi.GPMAP1(), gi.CGPMAP2(), gi.CFBGP(num_samples=bench.size(100))):
+        for method in (
+            gi.ResidualGP(),
+            gi.GPMAP1(),
+            gi.CGPMAP2(),
+            gi.CFBGP(num_samples=bench.size(100)),
+        ):
             print(f"  {method.name}: {synchronisations_per_step(method):.3g}")
 
 

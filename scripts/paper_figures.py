@@ -7,20 +7,22 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+import common
 import numpy as np
 import scipy.stats
 import torch
+from make_references import reference_path
 from matplotlib.figure import Figure
+from paper_experiments import METHODS, study_folder
 
-import common
 import gp_inverse as gi
 from gp_inverse.examples.analytic import gaussian_posterior, ring_log_likelihood
 from gp_inverse.examples.ventilated_lung.model import EIT_STEPS, FLOW_TIMES, VOLTAGES, stiffness
-from make_references import reference_path
-from paper_experiments import METHODS, study_folder
 
 NAMES = dict(zip(METHODS, ["GPMAP-I", "CGPMAP-II", "CFBGP", "residual (ours)"]))
-COLOURS = dict(zip(NAMES.values(), ["#8a8f98", "#e08a00", "#b0309b", "#1f6fb2"])) | {"reference": "black"}
+COLOURS = dict(zip(NAMES.values(), ["#8a8f98", "#e08a00", "#b0309b", "#1f6fb2"])) | {
+    "reference": "black"
+}
 
 
 def grid(rows: int, columns: int, width: float = 3.6, height: float = 2.8) -> tuple[Figure, Any]:
@@ -29,7 +31,11 @@ def grid(rows: int, columns: int, width: float = 3.6, height: float = 2.8) -> tu
 
 
 def add_legend(figure: Figure) -> Figure:
-    entries = {label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels())}
+    entries = {
+        label: handle
+        for panel in figure.axes
+        for handle, label in zip(*panel.get_legend_handles_labels())
+    }
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=6, frameon=False)
     return figure
 
@@ -46,7 +52,11 @@ def one_dimension(quick: bool) -> Figure:
         return model
 
     def likelihoods(panel: Any, model: gi.ConstrainedGP, q: float, mixture: Any = None) -> None:
-        curves = {"reference": target, "GPMAP-I": model.predict(x[:, None])[0][0], "CGPMAP-II": model.log_quantile(x[:, None], q)}
+        curves = {
+            "reference": target,
+            "GPMAP-I": model.predict(x[:, None])[0][0],
+            "CGPMAP-II": model.log_quantile(x[:, None], q),
+        }
         curves |= {} if mixture is None else {"CFBGP": mixture.log_quantile(x[:, None], q)}
         for name, values in curves.items():
             panel.plot(x, values.softmax(0) * len(x), color=COLOURS[name], label=name)
@@ -84,9 +94,21 @@ def ring_rounds(quick: bool) -> Figure:
     figure, rows = grid(2, len(shown), 2.1, 2.3)
     ticks = np.linspace(-5, 5, 120)
     exact = np.exp(ring_log_likelihood(np.stack(np.meshgrid(ticks, ticks), -1)))
-    for panels, problem, method in zip(rows, (ring, with_outputs), (gi.CFBGP(num_samples=3 if quick else 100), gi.ResidualGP())):
+    for panels, problem, method in zip(
+        rows, (ring, with_outputs), (gi.CFBGP(num_samples=3 if quick else 100), gi.ResidualGP())
+    ):
         rounds: list[gi.Result] = []
-        gi.solve(problem, method=method, max_calls=shown[-1], initial_calls=5, batch_size=5, seed=0, stop=gi.StopRule(tolerance=0), callback=rounds.append, progress=False)
+        gi.solve(
+            problem,
+            method=method,
+            max_calls=shown[-1],
+            initial_calls=5,
+            batch_size=5,
+            seed=0,
+            stop=gi.StopRule(tolerance=0),
+            callback=rounds.append,
+            progress=False,
+        )
         for panel, result in zip(panels, (result for result in rounds if result.calls in shown)):
             panel.hist2d(*result.samples.T.numpy(), bins=50, range=[(-5, 5)] * 2, cmap="Blues")
             panel.contour(ticks, ticks, exact, [0.1], colors="grey", linewidths=0.7)
@@ -98,13 +120,19 @@ def ring_rounds(quick: bool) -> Figure:
 
 
 def studies(out: Path, example: str, method: str, adaptive: bool = True) -> list[list[dict]]:
-    found = (common.read_records(study_folder(out, example, method, seed, adaptive) / "rounds.jsonl") for seed in range(10))
+    found = (
+        common.read_records(study_folder(out, example, method, seed, adaptive) / "rounds.jsonl")
+        for seed in range(10)
+    )
     return [records for records in found if records]
 
 
 def median_curve(runs: list[list[dict]]) -> dict[int, float]:
     curves = [{record["calls"]: record["distance"] for record in records} for records in runs]
-    return {calls: median(curve[calls] for curve in curves if calls in curve) for calls in sorted(set().union(*curves))}
+    return {
+        calls: median(curve[calls] for curve in curves if calls in curve)
+        for calls in sorted(set().union(*curves))
+    }
 
 
 def gaussian_curves(out: Path) -> Figure:
@@ -114,24 +142,45 @@ def gaussian_curves(out: Path) -> Figure:
             curve = median_curve(studies(out, "gaussian", method, panel is adaptive))
             panel.plot(list(curve), list(curve.values()), ".-", color=COLOURS[name], label=name)
         panel.axhline(0.1, color="black", linewidth=0.5)
-        panel.set(yscale="log", ylim=(1e-3, 1e7), title=title, xlabel="simulator calls", ylabel="KL, median over seeds")
+        panel.set(
+            yscale="log",
+            ylim=(1e-3, 1e7),
+            title=title,
+            xlabel="simulator calls",
+            ylabel="KL, median over seeds",
+        )
     return add_legend(figure)
 
 
 def divergence_curves(out: Path, example: str) -> Figure:
     figure, (panels,) = grid(1, 2, 4.5, 3.2)
-    for panel, key, title in zip(panels, ("change", "distance"), ("between rounds", "from the reference")):
+    for panel, key, title in zip(
+        panels, ("change", "distance"), ("between rounds", "from the reference")
+    ):
         for method, name in NAMES.items():
             records = common.read_records(study_folder(out, example, method, 0) / "rounds.jsonl")
-            panel.plot([r["calls"] for r in records], [r[key] for r in records], ".-", markersize=3, color=COLOURS[name], label=name)
+            panel.plot(
+                [r["calls"] for r in records],
+                [r[key] for r in records],
+                ".-",
+                markersize=3,
+                color=COLOURS[name],
+                label=name,
+            )
         panel.axhline(0.01, color="black", linewidth=0.5)
         panel.set(yscale="log", title=f"{example}: CS {title}", xlabel="simulator calls")
     return add_legend(figure)
 
 
 def posteriors(out: Path, example: str) -> dict[str, np.ndarray]:
-    folders = {name: study_folder(out, example, method, 0) for method, name in NAMES.items() if method != "gpmap-i"}
-    return {name: gi.load(folder).samples.numpy() for name, folder in folders.items() if folder.exists()}
+    folders = {
+        name: study_folder(out, example, method, 0)
+        for method, name in NAMES.items()
+        if method != "gpmap-i"
+    }
+    return {
+        name: gi.load(folder).samples.numpy() for name, folder in folders.items() if folder.exists()
+    }
 
 
 def marginals(draws: dict[str, np.ndarray], truth: np.ndarray, symbol: str = "x") -> Figure:
@@ -145,7 +194,15 @@ def marginals(draws: dict[str, np.ndarray], truth: np.ndarray, symbol: str = "x"
         ticks = exact.mean() + exact.std() * np.linspace(-5, 5, 80)
         for name, points in draws.items():
             density = scipy.stats.gaussian_kde(points[:: max(1, len(points) // 4000), index])(ticks)
-            panel.plot(ticks, density, "--" if name == "reference" else "-", color=COLOURS[name], label=name, zorder=2 + (name == "reference"), linewidth=1.2)
+            panel.plot(
+                ticks,
+                density,
+                "--" if name == "reference" else "-",
+                color=COLOURS[name],
+                label=name,
+                zorder=2 + (name == "reference"),
+                linewidth=1.2,
+            )
         panel.axvline(truth[index], color="#c62828", linewidth=0.8, label="truth")
         panel.set(yticks=[], ylim=(0, 0.8 / exact.std()))
         panel.set_title(f"{symbol}{index + 1}", size=9)
@@ -157,15 +214,22 @@ def marginals(draws: dict[str, np.ndarray], truth: np.ndarray, symbol: str = "x"
 def diffusion_fields(problem: Any, draws: dict[str, np.ndarray]) -> Figure:
     figure, (means, sds) = grid(2, len(draws) + 1, 2.6, 2.3)
 
-    def show(panel: Any, points: np.ndarray, values: np.ndarray, title: str, like: np.ndarray) -> None:
+    def show(
+        panel: Any, points: np.ndarray, values: np.ndarray, title: str, like: np.ndarray
+    ) -> None:
         side = round(len(values) ** 0.5)
         image = values[np.lexsort(points.round(6).T)].reshape(side, side)
-        figure.colorbar(panel.imshow(image, origin="lower", vmin=like.min(), vmax=like.max()), shrink=0.8)
+        figure.colorbar(
+            panel.imshow(image, origin="lower", vmin=like.min(), vmax=like.max()), shrink=0.8
+        )
         panel.set(xticks=[], yticks=[])
         panel.set_title(title, size=10)
 
     true, centres = np.exp(problem.field(problem.truth)), problem.field.points
-    solution, exact_sd = problem.simulator(problem.truth), problem.field.mean_and_std(draws["reference"], np.exp)[1]
+    solution, exact_sd = (
+        problem.simulator(problem.truth),
+        problem.field.mean_and_std(draws["reference"], np.exp)[1],
+    )
     show(means[0], centres, true, "true D", true)
     show(sds[0], problem.simulator.solver.nodes, solution, "its solution u", solution)
     for column, (name, points) in enumerate(draws.items(), 1):
@@ -182,7 +246,12 @@ def lung_setup(problem: Any) -> Figure:
         anatomy.plot(*np.array([start, end])[:, ::2].T, color="grey", linewidth=500 * radius)
     for end, centre in zip(1e3 * tree.ends[-32:], 1e3 * tree.unit_centres):
         anatomy.plot(*np.array([end, centre])[:, ::2].T, ":", color="grey", linewidth=0.5)
-    units = anatomy.scatter(*1e3 * tree.unit_centres[:, ::2].T, c=stiffness(problem.field(problem.truth)), s=70, zorder=3)
+    units = anatomy.scatter(
+        *1e3 * tree.unit_centres[:, ::2].T,
+        c=stiffness(problem.field(problem.truth)),
+        s=70,
+        zorder=3,
+    )
     figure.colorbar(units, label="true stiffness, Pa")
     anatomy.axhline(0, color="#e08a00", linewidth=1)
     anatomy.set(aspect=1, title="from the front, with the belt", xlabel="mm")
@@ -199,21 +268,69 @@ def print_tables(out: Path) -> None:
     rows = []
     for method, name in NAMES.items():
         if adaptive := studies(out, "gaussian", method):
-            first = median(next((r["calls"] for r in records if r["distance"] <= 0.1), np.inf) for records in adaptive)
-            last, naive = (median_curve(studies(out, "gaussian", method, flag)).popitem() for flag in (True, False))
+            first = median(
+                next((r["calls"] for r in records if r["distance"] <= 0.1), np.inf)
+                for records in adaptive
+            )
+            last, naive = (
+                median_curve(studies(out, "gaussian", method, flag)).popitem()
+                for flag in (True, False)
+            )
             seconds = median(records[-1]["seconds"] for records in adaptive)
-            rows.append([name, len(adaptive), first, f"{last[1]:.2g} at {last[0]}", f"{naive[1]:.2g} at {naive[0]}", f"{seconds:.0f}"])
-    common.print_table(["Method", "Seeds", "Calls to KL 0.1", "Last KL", "Last KL, from the prior", "Seconds"], rows)
+            rows.append(
+                [
+                    name,
+                    len(adaptive),
+                    first,
+                    f"{last[1]:.2g} at {last[0]}",
+                    f"{naive[1]:.2g} at {naive[0]}",
+                    f"{seconds:.0f}",
+                ]
+            )
+    common.print_table(
+        ["Method", "Seeds", "Calls to KL 0.1", "Last KL", "Last KL, from the prior", "Seconds"],
+        rows,
+    )
     rows = []
     for example in ("diffusion", "lung"):
         for method, name in NAMES.items():
             for instance, records in enumerate(studies(out, example, method)):
                 last = records[-1]
-                paper = next((f"{r['calls']}, at CS {r['distance']:.2g}" for r in records if r["change"] < 0.01), "never")
+                paper = next(
+                    (
+                        f"{r['calls']}, at CS {r['distance']:.2g}"
+                        for r in records
+                        if r["change"] < 0.01
+                    ),
+                    "never",
+                )
                 end = last["stop_reason"].replace("unfinished", "out of time")
-                rows.append([example, name, instance, last["calls"], end, f"{last['distance']:.2g}", paper, f"{last['seconds'] / 60:.1f}"])
+                rows.append(
+                    [
+                        example,
+                        name,
+                        instance,
+                        last["calls"],
+                        end,
+                        f"{last['distance']:.2g}",
+                        paper,
+                        f"{last['seconds'] / 60:.1f}",
+                    ]
+                )
     print()
-    common.print_table(["Problem", "Method", "Instance", "Calls", "End", "CS", "The paper's rule stops", "Minutes"], rows)
+    common.print_table(
+        [
+            "Problem",
+            "Method",
+            "Instance",
+            "Calls",
+            "End",
+            "CS",
+            "The paper's rule stops",
+            "Minutes",
+        ],
+        rows,
+    )
 
 
 def main() -> None:
@@ -243,7 +360,10 @@ def main() -> None:
             else:
                 fields = {name: stiffness(problem.field(points)) for name, points in draws.items()}
                 save("lung-setup", lung_setup(problem))
-                save("lung-stiffness", marginals(fields, stiffness(problem.field(problem.truth)), "\u03ba"))
+                save(
+                    "lung-stiffness",
+                    marginals(fields, stiffness(problem.field(problem.truth)), "\u03ba"),
+                )
     print_tables(out)
 
 

@@ -23,7 +23,9 @@ def run_particles(task: dict) -> dict:
     prior = distributions.StructDist({"x": distributions.MvNormal(np.zeros(dim), cov=np.eye(dim))})
     np.random.seed(task["seed"])
     started = time.perf_counter()
-    tempering = smc_samplers.AdaptiveTempering(Model(prior=prior), wastefree=True, len_chain=task["length"])
+    tempering = smc_samplers.AdaptiveTempering(
+        Model(prior=prior), wastefree=True, len_chain=task["length"]
+    )
     sampler = particles.SMC(fk=tempering, N=task["chains"])
     sampler.run()
     seconds = time.perf_counter() - started
@@ -52,7 +54,9 @@ def run_pyvbmc(task: dict) -> dict:
     np.random.seed(task["seed"])
     one, started = np.ones((1, len(centre))), time.perf_counter()
     start = np.random.uniform(-0.5, 0.5, one.shape)
-    posterior, _ = VBMC(log_joint, start, -np.inf * one, np.inf * one, -one, one, {"display": "off"}).optimize()
+    posterior, _ = VBMC(
+        log_joint, start, -np.inf * one, np.inf * one, -one, one, {"display": "off"}
+    ).optimize()
     seconds = time.perf_counter() - started
     draws = warp(centre + scale * posterior.sample(10_000)[0])
     return {"seconds": seconds, "calls": calls, "draws": draws.tolist()}

@@ -13,7 +13,10 @@ NAME = "D\u00e9placement \u00b5m"
 CLEAN = f"time,{NAME},sigma\n0.0,1.25,0.1\n0.5,,0.1\n1.0,-1234.5,0.2\n1.5,0.003,0.2\n"
 VALUES = [1.25, np.nan, -1234.5, 0.003]
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
-ALIGNED = f'time  "{NAME}"  sigma\n0.0      1.25   0.1\n0.5             0.1\n1.0   -1234.5   0.2\n1.5     0.003   0.2\n'
+ALIGNED = (
+    f'time  "{NAME}"  sigma\n0.0      1.25   0.1\n'
+    "0.5             0.1\n1.0   -1234.5   0.2\n1.5     0.003   0.2\n"
+)
 
 
 def workbook(*sheets):

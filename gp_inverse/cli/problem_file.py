@@ -186,6 +186,7 @@ def _observations(section: Section, base: Path) -> tuple[np.ndarray, GaussianNoi
         labels = labels * len(columns)
     elif len(columns) > 1 and isinstance(noise, dict) and "distribution" not in noise:
         labels = [str(name) for name in columns for _ in numbers[0]]
+    std: Any
     if labels is not None:
         std, labels = _by_group(section, labels, ~np.isnan(values))
     else:
@@ -213,7 +214,8 @@ def _by_group(section: Section, labels: list[str], present: np.ndarray) -> tuple
     for label, match, needed in zip(labels, found, present):
         if needed and match is None:
             raise InputError(
-                f"observations.noise has no level for the group {label!r}. {suggestion(label, levels)}"
+                f"observations.noise has no level for the group {label!r}. "
+                f"{suggestion(label, levels)}"
             )
     # A missing observation needs no group.
     return levels, [match or next(iter(levels)) for match in found]

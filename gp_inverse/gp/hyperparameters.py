@@ -46,6 +46,7 @@ class _Entry:
         elif self.upper is not None:
             value = self.upper - (-free).exp()
         else:
+            assert self.lower is not None
             value = self.lower + free.exp()
         return self.constraint.inverse_transform(value)
 

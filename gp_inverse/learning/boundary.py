@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from gp_inverse.learning.fit import Fit
@@ -46,7 +45,11 @@ def points_across(fit: Fit, posterior: Tensor) -> Tensor:
     moved = start + 0.35 / math.sqrt(fit.space.dim) * (start.roll(1, 0) - start.roll(2, 0))
     crossed = (fit.crossing(moved) >= 0.5) & fit.space.joint.log_prob(moved).isfinite()
     count, start, moved = len(start), start[crossed], moved[crossed]
-    gain = fit.unmasked_log_posterior(moved) - fit.unmasked_log_posterior(start) if len(moved) else start[:, 0]
+    gain = (
+        fit.unmasked_log_posterior(moved) - fit.unmasked_log_posterior(start)
+        if len(moved)
+        else start[:, 0]
+    )
     generator = make_generator(derive_seed(fit.seed, "boundary"), fit.space.device)
     accepted = moved[uniform(gain.shape, generator).log() < gain]
     return accepted if len(accepted) > _CROSSING_SHARE * count else accepted[:0]

@@ -1,6 +1,5 @@
 """From the state of a study to its `Result`."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -50,9 +49,10 @@ def with_posterior(
         expected_change = 0.03 + error**2 / len(bare.names)
         if cs_divergence(snapshot.points, state.confirmed.points) > expected_change:
             snapshot, accuracy = state.confirmed, error
+            calls = state.history[snapshot.number - 1].calls
             warnings.append(
                 "The last round's posterior moved to where no run has tested it. This is the last "
-                f"one that fresh runs confirmed, from {state.history[snapshot.number - 1].calls} runs."
+                f"one that fresh runs confirmed, from {calls} runs."
             )
     fit = fit_of(snapshot)
     space = fit.space

@@ -35,13 +35,17 @@ class Survey(NamedTuple):
     restart: Tensor
     is_open: bool
 
+    @classmethod
+    def empty(cls, like: Tensor, *, is_open: bool) -> "Survey":
+        return cls(like[:0], like[:0], like[:0], is_open)
+
 
 def survey(fit: Fit, surrogate: Surrogate, posterior: Tensor, runs: Sequence[Run]) -> Survey:
     """Exploration is open while it has somewhere to go, until it has had its share of runs and
     has stopped finding better ones."""
     space, approximation, nothing = fit.space, fit.approximation, posterior[:0]
     if approximation.exploration is None:
-        return Survey(nothing, nothing, nothing, False)
+        return Survey.empty(posterior, is_open=False)
     # The noise levels stay fixed: to an optimist a smaller one is always better.
     levels = space.levels_of(posterior)
     known = space.with_levels(posterior[:1000, : space.dim], levels)
@@ -57,7 +61,7 @@ def survey(fit: Fit, surrogate: Surrogate, posterior: Tensor, runs: Sequence[Run
         gaps = nothing  # Only the prior's far tails are left.
     leads = nothing if approximation.best_guess is None else _leads(fit, known, hopeful, floor)
     if not len(leads) and not len(gaps):
-        return Survey(nothing, nothing, nothing, False)
+        return Survey.empty(posterior, is_open=False)
     if fit.is_stuck and surrogate.explores_throughout:
         restart = restart_points(fit, surrogate, runs)
         if restart is not None:

@@ -63,7 +63,7 @@ class Rounds:
         fine = fine and not (last and len(last[0].restart))
         settings = self.smc or default_settings(space.joint.dim, fine)
         posterior = sample_posterior(fit, settings, refine=fine and self.smc is None)
-        found = Survey(*[posterior.points[:0]] * 3, is_open=True)
+        found = Survey.empty(posterior.points, is_open=True)
         if self.surrogate.explores_throughout or (fine and self.rule.validate):
             found = survey(fit, self.surrogate, posterior.points, runs)
         boundary = examine_boundary(fit, posterior.points, posterior.search, runs)

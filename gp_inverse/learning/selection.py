@@ -54,14 +54,22 @@ class Chooser:
             # Half follow leads, where there are any, and the rest keep the search wide.
             eager = (exploring + indices.start // 4 % 2) // 2 if len(state.gaps) else exploring
             self._take(self._unvisited(state.leads), eager, Purpose.EXPLORATION)
-            self._take(self._shuffled(state.gaps), exploring - len(self._chosen), Purpose.EXPLORATION, 2)
-        self._take(self._shuffled(state.probes), min(probing, count - len(self._chosen)), Purpose.BOUNDARY)
-        self._take(self._shuffled(state.search), count - len(self._chosen), Purpose.POSTERIOR, _CHOICES)
+            self._take(
+                self._shuffled(state.gaps), exploring - len(self._chosen), Purpose.EXPLORATION, 2
+            )
+        self._take(
+            self._shuffled(state.probes), min(probing, count - len(self._chosen)), Purpose.BOUNDARY
+        )
+        self._take(
+            self._shuffled(state.search), count - len(self._chosen), Purpose.POSTERIOR, _CHOICES
+        )
         if len(self._chosen) < count:
             more = polish(self._fit, state.latest.points, 4 * (count + len(self._used)))
             self._take(more, count - len(self._chosen), Purpose.POSTERIOR)
         if len(self._chosen) < count:
-            raise NumericalError("The posterior has collapsed onto points that have already been run.")
+            raise NumericalError(
+                "The posterior has collapsed onto points that have already been run."
+            )
         return self._chosen
 
     def _unvisited(self, leads: Tensor) -> Tensor:

@@ -49,7 +49,7 @@ class Space:
             ]
         digest = hashlib.sha256()
         for array in arrays:
-            digest.update(np.ascontiguousarray(array))
+            digest.update(np.ascontiguousarray(array).tobytes())
         return digest.hexdigest()
 
     def features(self, points: Tensor) -> Tensor:

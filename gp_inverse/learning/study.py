@@ -118,17 +118,18 @@ class Study:
             draws = self.space.parameters.sample(count, seed).cpu().numpy()
             return self.ledger.request((x, Purpose.PRIOR) for x in draws)
         seen = set(self.state.latest.runs)
-        unseen = self.space.within_prior(
-            [run for run in [*runs, *pending] if run.index not in seen]
-        )
+        asked: list[Run | Request] = [*runs, *pending]
+        unseen = self.space.within_prior([run for run in asked if run.index not in seen])
         with torch.inference_mode(False), torch.no_grad():
             fit = self._fit_of(self.state.latest)
             chooser = Chooser(self.state, fit, self.space.inputs(unseen), seed)
             explores = self.rounds.surrogate.explores_throughout
-            return self.ledger.request(chooser.choose(range(first, first + count), self.objections(), explores))
+            return self.ledger.request(
+                chooser.choose(range(first, first + count), self.objections(), explores)
+            )
 
     def result(self, otherwise: str = UNFINISHED, *, quick: bool = False) -> Result:
-        """The latest round's answer, which is also stored. `otherwise` is why it did not converge."""
+        """The latest answer, which is also stored. `otherwise` is why it did not converge."""
         problem, runs, objections = self.space.problem, self.ledger.runs, self.objections()
         converged = not objections and not self.unseen_runs()
         warnings = []

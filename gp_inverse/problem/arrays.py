@@ -14,7 +14,7 @@ def as_array(value: Any, label: str) -> np.ndarray:
         if np.iscomplexobj(plain):
             raise TypeError("split complex values into real and imaginary parts")
         if isinstance(plain, np.ma.MaskedArray):
-            return np.array(plain.astype(np.float64).filled(np.nan))
+            return np.array(np.ma.filled(plain.astype(np.float64), np.nan))
         return np.array(plain, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{label} must be a regular array of real numbers ({error}).") from error

@@ -160,7 +160,7 @@ def _levels(noise: GaussianNoise, count: int) -> dict[Any, tuple[Any, np.ndarray
         raise InputError(f"groups has {len(labels)} labels for {count} observations.")
     if unmatched := set(labels) ^ set(noise.std):
         raise InputError(
-            f"The labels in groups and the keys of std must match; {sorted(map(repr, unmatched))[0]} "
+            f"The labels in groups and the keys of std must match; {min(map(repr, unmatched))} "
             "is in only one of them."
         )
     index = {label: position for position, label in enumerate(noise.std)}

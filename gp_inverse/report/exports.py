@@ -72,7 +72,7 @@ def write_report(result: Result, path: str | os.PathLike) -> None:
             plot_checks,
             len(result.checks) > 0,
             "Test on fresh runs",
-            "Each run was predicted by a fit that had not seen it. The last should lie on the line.",
+            "Each run was predicted before it was made. The last ones should lie on the line.",
         ),
         (
             plot_runs,

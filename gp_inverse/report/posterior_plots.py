@@ -84,7 +84,7 @@ def _correlations(draws: np.ndarray) -> np.ndarray:
 
 
 def plot_pairs(result: Result, names: Sequence[str] | None = None) -> Figure:
-    """Joint densities of `names`. By default of the six most correlated, beside all correlations."""
+    """Joint densities of `names`. By default the six most correlated, and all correlations."""
     require(result, len(result.samples) > 0, "samples")
     columns = result.columns()
     every, draws = list(columns), np.column_stack(list(columns.values()))

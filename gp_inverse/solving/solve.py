@@ -130,7 +130,8 @@ def _runs_rescued(study: Study) -> Iterator[None]:
         if runs and not study.store:
             error.runs = tabulate(runs, problem.dim, problem.observed, problem.output_size)  # type: ignore[attr-defined]
             error.add_note(
-                f"The {len(runs)} finished runs are this exception's `runs`; earlier_runs= takes them."
+                f"The {len(runs)} finished runs are this exception's `runs`. "
+                "Pass them to solve as earlier_runs."
             )
         raise
 

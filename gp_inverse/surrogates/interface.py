@@ -100,7 +100,7 @@ class Surrogate(ABC):
 
     @abstractmethod
     def fit(self, data: TrainingData, memory: Memory, seed: int) -> Approximation:
-        """`memory` is the last approximation's, and empty at first. Randomness comes from `seed`."""
+        """`memory` is the last approximation's, and empty at first. Draw only from `seed`."""
 
     def default_initial_calls(self, dim: int) -> int:
         return max(10, min(2 * dim, dim + 10))

@@ -26,7 +26,7 @@ def relative_misfit(data: TrainingData) -> float | None:
 
 
 def fits_poorly(data: TrainingData) -> bool:
-    """The usual sign of a local optimum. Under inferred noise, that is a pattern in the residuals."""
+    """The usual sign of a local optimum. With inferred noise: a pattern in the residuals."""
     if data.residuals is None or data.noise_group is None:
         return False
     best = data.residuals[data.log_likelihood.argmax()]

@@ -98,7 +98,7 @@ class ResidualApproximation(Approximation):
 
     def generous_log_likelihood(self, points: Tensor) -> Tensor:  # type: ignore[override]
         """The quantile. While the search is still on its way to a good fit it is bolder: the
-        best guess, tempered. The quantile stays too near the runs, and takes the nearest optimum."""
+        best guess, tempered. The quantile stays near the runs, and takes the nearest optimum."""
         if self.temperature is None:
             return self.log_quantile(points, self._quantile)
         return self._log_scale(points) - self.best_guess(points).square().sum(-1) / (

@@ -93,8 +93,9 @@ def _from_table(
     if None in columns:
         numeric = table.numeric_columns()
         if len(table.rows) == 1 and len(numeric) > 1 and len(columns) == 1 and not table.header:
-            row = range(numeric[0] if table.texts(0)[0] else 0, table.width)
-            return Columns([np.concatenate([table.numbers(i, dialect.decimal) for i in row])], None)
+            across = range(numeric[0] if table.texts(0)[0] else 0, table.width)
+            cells = [table.numbers(index, dialect.decimal) for index in across]
+            return Columns([np.concatenate(cells)], None)
         taken = {table.index_of(column) for column in (*columns, labels) if column is not None}
         numeric = [index for index in numeric if index not in taken]
         if len(numeric) != 1:
@@ -152,7 +153,8 @@ def _from_array(array: np.ndarray, columns: Sequence[Column], labels: str | None
         if fields:
             raise InputError(f"set column to one of {list(fields)}, not {column!r}")
         raise InputError(
-            f"an array of shape {array.shape} has no column {column!r}; give a position, or leave column out"
+            f"an array of shape {array.shape} has no column {column!r}; "
+            "give a position, or leave column out"
         )
 
     picked = [pick(column) for column in columns]

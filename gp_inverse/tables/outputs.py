@@ -29,6 +29,7 @@ def read_outputs(path: Path, column: str | int | None = None) -> np.ndarray:
     ]
     # The last two lines show the delimiter: one of them may be a wrapped line's single number.
     last = "\n".join(line.strip() for _, line in rows[-2:] if re.search(r"\d", line))
+    delimiter: str | None
     if ";" in last or "\t" in last:
         delimiter = ";" if ";" in last else "\t"
     else:

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -53,7 +54,8 @@ class Table:
             raise NotThisGrid("it has a header but no rows of data")
         if _SUMMARY.match(str(filled[-1].cells[0])):
             raise InputError(
-                f"line {filled[-1].line} looks like a summary ({filled[-1].cells[0]!r}), not a measurement; remove it"
+                f"line {filled[-1].line} looks like a summary ({filled[-1].cells[0]!r}), "
+                "not a measurement; remove it"
             )
         # In a single column, a quoted empty cell is the one way to mark a missing value by itself.
         quoted = [
@@ -131,7 +133,8 @@ class Table:
         if len(marks) == 1 and marks == usual:
             return marks.pop()
         raise InputError(
-            f"line {doubtful.line} has {doubtful.cells[index]!r}, whose mark may be a decimal one or "
+            f"line {doubtful.line} has {doubtful.cells[index]!r}, whose mark "
+            "may be a decimal one or "
             'a thousands separator; set decimal = "." or ","'
         )
 
@@ -232,7 +235,7 @@ def _column_spans(rows: list[Row], width: int) -> list[tuple[int, int]]:
     spans = [
         (min(start for start, _ in column), max(end for _, end in column)) for column in columns
     ]
-    return spans if all(left[1] < right[0] for left, right in zip(spans, spans[1:])) else []
+    return spans if all(left[1] < right[0] for left, right in pairwise(spans)) else []
 
 
 def _at_width(
@@ -250,7 +253,8 @@ def _at_width(
         placed = {home[0]: cell for home, cell in zip(homes, cells) if len(home) == 1}
         if len(placed) < len(cells):
             raise InputError(
-                f"line {row.line} has {len(cells)} of {width} cells, and spaces cannot show which is empty; write NaN there"
+                f"line {row.line} has {len(cells)} of {width} cells, "
+                "and spaces cannot show which is empty; write NaN there"
             )
         cells = [placed.get(index, "") for index in range(width)]
     return row._replace(cells=(cells + [""] * width)[:width])

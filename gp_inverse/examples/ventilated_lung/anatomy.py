@@ -61,10 +61,11 @@ def grow_tree() -> AirwayTree:
             ends.append(ends[parent] + _LENGTH[generation[parent] + 1] * aim / np.linalg.norm(aim))
     units = regions[count // 2 :]
     return AirwayTree(
-        *(
-            table[generation]
-            for table in (_LENGTH, _RADIUS, _WALL_THICKNESS, _WALL_MODULUS, _TURBULENCE)
-        ),
+        length=_LENGTH[generation],
+        radius=_RADIUS[generation],
+        wall_thickness=_WALL_THICKNESS[generation],
+        wall_modulus=_WALL_MODULUS[generation],
+        turbulence=_TURBULENCE[generation],
         starts=np.array(starts),
         ends=np.array(ends),
         unit_centres=np.array([unit.mean(0) for unit in units]),
