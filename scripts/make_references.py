@@ -1,8 +1,9 @@
 """Reference posteriors on the true diffusion and lung models, each with its own error.
 
 Diffusion: two independent SMC runs on the true model; the error is the divergence between them.
-Lung: importance sampling on the true model, from a widened surrogate posterior; the error is the
-divergence between its halves. A poor proposal would show as a small effective sample size.
+Lung: importance sampling on the true model, at stratified draws of a widened surrogate posterior;
+the error is the divergence between its halves. A poor proposal would show as a small effective
+sample size.
 """
 
 from pathlib import Path
@@ -50,8 +51,21 @@ def diffusion_reference(seed: int, path: Path, quick: bool) -> dict:
     return {"draws": np.vstack(halves), "error": gi.cs_divergence(*halves)}
 
 
+def balanced_subset(draws: np.ndarray, count: int, bins: int = 20) -> list[int]:
+    """Rows whose marginals follow those of all the draws far better than a random subset's.
+
+    Each is the one, of its own share of the draws, that falls into the emptiest quantile bins.
+    """
+    bin_of = draws.argsort(0).argsort(0) * bins // len(draws)
+    columns, filled, chosen = np.arange(draws.shape[1]), np.zeros((bins, draws.shape[1])), []
+    for share in np.array_split(np.random.default_rng(0).permutation(len(draws)), count):
+        chosen.append(int(share[filled[bin_of[share], columns].sum(-1).argmin()]))
+        filled[bin_of[chosen[-1]], columns] += 1
+    return chosen
+
+
 def lung_reference(seed: int, path: Path, quick: bool) -> dict:
-    problem, count, block = gi.examples.lung(seed), *((8, 4) if quick else (2500, 100))
+    problem, count, block = gi.examples.lung(seed), *((8, 4) if quick else (1000, 50))
     proposal, ledger = path.with_suffix(".proposal.npz"), path.with_suffix(".jsonl")
     if not proposal.exists():
         # A longer study than any that it will judge, with another seed.
@@ -70,7 +84,8 @@ def lung_reference(seed: int, path: Path, quick: bool) -> dict:
             seed=0,
             num_samples=1000 if quick else 20_000,
             settings=gi.SMCSettings(chains=200 if quick else 2000),
-        ).samples[:count]
+        ).samples
+        x = x[balanced_subset(x.numpy(), count)]
         np.savez(proposal, x=x, log_likelihood=WIDENING * surrogate.log_likelihood(x))
     x, proposed = np.load(proposal).values()
     for start in range(block * len(common.read_records(ledger)), count, block):
@@ -89,7 +104,7 @@ def lung_reference(seed: int, path: Path, quick: bool) -> dict:
     weights = np.exp(log_weights - log_weights.max())
     return {
         "draws": resampled(slice(None)),
-        "error": gi.cs_divergence(resampled(slice(0, None, 2)), resampled(slice(1, None, 2))),
+        "error": gi.cs_divergence(resampled(slice(count // 2)), resampled(slice(count // 2, None))),
         "effective_sample_size": weights.sum() ** 2 / (weights @ weights),
     }
 

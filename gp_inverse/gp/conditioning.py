@@ -12,6 +12,7 @@ from gp_inverse.numerics.linalg import InverseFactor, jittered_cholesky, solve_l
 DEFAULT_MAX_MEMORY = 256 * 2**20
 # On CPU, larger chunks fall out of the cache and are slower.
 _CPU_CHUNK_ELEMENTS = 2**18
+_BLAS_TILE = 48  # Products are fastest on a whole number of tiles.
 _BYTES_PER_ELEMENT = 8 * 8  # float64, and room for the temporaries of a kernel
 _VARIANCE_FLOOR = 1e-16  # relative to the prior variance: below it, all is rounding
 
@@ -24,7 +25,7 @@ class ConditionedGP:
 
     def __init__(self, covariance: Covariance, noise: Tensor, targets: Tensor) -> None:
         self.covariance = covariance
-        matrix = covariance.cross(covariance.train_x)
+        matrix = covariance.matrix()
         matrix = matrix + torch.diag_embed(noise.expand(*noise.shape[:-1], matrix.shape[-1]))
         self._factor = jittered_cholesky(matrix)
         self._inverse = InverseFactor(self._factor)
@@ -64,6 +65,8 @@ def in_chunks(
     if x.device.type == "cpu":
         elements = min(elements, _CPU_CHUNK_ELEMENTS)
     rows = max(1, elements // elements_per_row)
+    if rows > _BLAS_TILE:
+        rows -= rows % _BLAS_TILE
     if len(x) <= rows:
         return function(x)
     if x.requires_grad and torch.is_grad_enabled():

@@ -129,8 +129,7 @@ class ConstrainedGP(gpytorch.models.ExactGP):
     def log_marginal_likelihood(self) -> Tensor:
         """log p(scaled targets | hyperparameters), with no prior terms and not divided by N."""
         covariance, noise, targets = self.scaled_system()
-        matrix = covariance.cross(covariance.train_x)
-        log_determinant, gram = gaussian_terms(matrix, noise, targets)
+        log_determinant, gram = gaussian_terms(covariance.matrix(), noise, targets)
         return -0.5 * (log_determinant + gram.sum() + len(targets) * math.log(2 * math.pi))
 
     def scaled_system(self) -> tuple[Covariance, Tensor, Tensor]:

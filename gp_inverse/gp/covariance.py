@@ -19,7 +19,10 @@ _LOG2_E = math.log2(math.e)
 
 class Term(Protocol):
     def cross(self, x: Tensor) -> Tensor:
-        """k(x, training inputs): (n, d) -> (..., n, N)."""
+        """k(x, training inputs): (n, d) -> (..., n, N).
+
+        It is stored with n as the fast axis, which is the order that `InverseFactor` reads.
+        """
 
     def diagonal(self, x: Tensor) -> Tensor:
         """k(x, x): (n, d) -> (..., n, 1), or a shape that broadcasts to it."""
@@ -46,13 +49,13 @@ class _Stationary:
         norms = scaled.square().sum(-1, keepdim=True)
         last = stretch * norms + shift
         columns = [(-2 * stretch * scaled).expand(*last.shape[:-1], -1), stretch + 0 * last, last]
-        self._train_side = torch.cat(columns, -1).mT
+        self._train_side = torch.cat(columns, -1)
 
     def cross(self, x: Tensor) -> Tensor:
         scaled = (x - self._centre) * self._precision
         norms = scaled.square().sum(-1, keepdim=True)
         test_side = torch.cat([scaled, norms, torch.ones_like(norms)], -1)
-        return self._profile(test_side @ self._train_side)
+        return self._profile(self._train_side @ test_side.mT).mT
 
     def diagonal(self, x: Tensor) -> Tensor:
         return self._scale
@@ -71,10 +74,10 @@ def _rational_quadratic(scale: Tensor, alpha: Tensor, squared: Tensor) -> Tensor
 class _Linear:
     def __init__(self, kernel: kernels.Kernel, scale: Tensor, train_x: Tensor) -> None:
         self._variance = scale * kernel.variance
-        self._train_side = (train_x * self._variance).mT
+        self._train_side = train_x * self._variance
 
     def cross(self, x: Tensor) -> Tensor:
-        return x @ self._train_side
+        return (self._train_side @ x.mT).mT
 
     def diagonal(self, x: Tensor) -> Tensor:
         return (x.square() * self._variance).sum(-1, keepdim=True)
@@ -144,6 +147,10 @@ class Covariance:
     def cross(self, x: Tensor) -> Tensor:
         """(n, d) -> (..., n, N)."""
         return reduce(torch.add, (term.cross(x) for term in self._terms))
+
+    def matrix(self) -> Tensor:
+        """Between the training inputs, (..., N, N). The transpose stores it in row order."""
+        return self.cross(self.train_x).mT
 
     def diagonal(self, x: Tensor) -> Tensor:
         """(n, d) -> (..., n), or (..., 1) where it is the same at every point."""

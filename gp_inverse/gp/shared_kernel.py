@@ -55,7 +55,7 @@ class SharedKernelGP(gpytorch.Module):
 
     def log_marginal_likelihood(self) -> Tensor:
         """At each target's most likely scale, and up to a constant."""
-        matrix = Covariance(self.covar_module, self.inputs).cross(self.inputs)
+        matrix = Covariance(self.covar_module, self.inputs).matrix()
         log_determinant, gram = gaussian_terms(matrix, self.noise(), self.targets)
         runs, outputs = self.targets.shape
         spread = gram.diagonal().log().sum()
@@ -68,7 +68,7 @@ class SharedKernelGP(gpytorch.Module):
 
     @torch.no_grad()
     def prior_covariance(self, inputs: Tensor) -> Tensor:
-        return Covariance(self.covar_module, inputs).cross(inputs)
+        return Covariance(self.covar_module, inputs).matrix()
 
     def _apply(self, fn: Callable[[Tensor], Tensor]) -> Any:
         super()._apply(fn)
