@@ -20,6 +20,8 @@ from gp_inverse.numerics.randomness import seeded_global_generator
 from gp_inverse.surrogates.interface import Approximation, Memory, Surrogate, TrainingData
 
 _CHEAP_DRAWS = 4
+# The reported posterior is the quantile's, so the gap is a bias, and it widens every marginal.
+_DOUBT_WEIGHT = 4
 
 
 class ScalarApproximation(Approximation):
@@ -45,10 +47,10 @@ class ScalarApproximation(Approximation):
         return self._with(self._predictor, points)
 
     def doubt(self, points: Tensor) -> Tensor:
-        """The gap from the median to the 0.9 quantile. It counts double, as the reported posterior
-        is the quantile's, and so has this error in full."""
+        """A multiple of the gap from the median to the 0.9 quantile."""
         inputs = self.features(points)
-        return 2 * (self._cheap.log_quantile(inputs, 0.9) - self._cheap.log_quantile(inputs, 0.5))
+        gap = self._cheap.log_quantile(inputs, 0.9) - self._cheap.log_quantile(inputs, 0.5)
+        return _DOUBT_WEIGHT * gap
 
     def exploration(self, points: Tensor) -> Tensor:  # type: ignore[override]
         """Far more generous than any quantile in use: the GP's spread counts sixfold."""
