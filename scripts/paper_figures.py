@@ -4,22 +4,21 @@ The 1-D figures and the ring need no earlier step.
 """
 
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import common
 import numpy as np
-import scipy.stats
 import torch
 from make_references import reference_path
 from matplotlib.figure import Figure
-from paper_experiments import METHODS, study_folder
+from paper_experiments import study_folder
+from paper_tables import NAMES, median_curve, print_tables, studies
+from scipy.ndimage import gaussian_filter1d
 
 import gp_inverse as gi
 from gp_inverse.examples.analytic import gaussian_posterior, ring_log_likelihood
 from gp_inverse.examples.ventilated_lung.model import EIT_STEPS, FLOW_TIMES, VOLTAGES, stiffness
 
-NAMES = dict(zip(METHODS, ["GPMAP-I", "CGPMAP-II", "CFBGP", "residual (ours)"]))
 COLOURS = dict(zip(NAMES.values(), ["#8a8f98", "#e08a00", "#b0309b", "#1f6fb2"])) | {
     "reference": "black"
 }
@@ -119,22 +118,6 @@ def ring_rounds(quick: bool) -> Figure:
     return figure
 
 
-def studies(out: Path, example: str, method: str, adaptive: bool = True) -> list[list[dict]]:
-    found = (
-        common.read_records(study_folder(out, example, method, seed, adaptive) / "rounds.jsonl")
-        for seed in range(10)
-    )
-    return [records for records in found if records]
-
-
-def median_curve(runs: list[list[dict]]) -> dict[int, float]:
-    curves = [{record["calls"]: record["distance"] for record in records} for records in runs]
-    return {
-        calls: median(curve[calls] for curve in curves if calls in curve)
-        for calls in sorted(set().union(*curves))
-    }
-
-
 def gaussian_curves(out: Path) -> Figure:
     figure, ((adaptive, naive),) = grid(1, 2, 4.5, 3.2)
     for panel, title in ((adaptive, "adaptive"), (naive, "all runs from the prior")):
@@ -191,20 +174,15 @@ def marginals(draws: dict[str, np.ndarray], truth: np.ndarray, symbol: str = "x"
             panel.set_visible(False)
             continue
         exact = draws["reference"][:, index]
-        ticks = exact.mean() + exact.std() * np.linspace(-5, 5, 80)
+        sd = exact.std() or 1.0  # A quick run's reference may be a single point.
+        edges = exact.mean() + sd * np.linspace(-5, 5, 101)
         for name, points in draws.items():
-            density = scipy.stats.gaussian_kde(points[:: max(1, len(points) // 4000), index])(ticks)
-            panel.plot(
-                ticks,
-                density,
-                "--" if name == "reference" else "-",
-                color=COLOURS[name],
-                label=name,
-                zorder=2 + (name == "reference"),
-                linewidth=1.2,
-            )
+            shares = np.histogram(points[:, index], edges)[0] / len(points)
+            density = gaussian_filter1d(shares / np.diff(edges), 2)
+            style = {"linestyle": "--", "zorder": 3} if name == "reference" else {}
+            panel.plot(edges[1:] - sd / 20, density, color=COLOURS[name], label=name, **style)
         panel.axvline(truth[index], color="#c62828", linewidth=0.8, label="truth")
-        panel.set(yticks=[], ylim=(0, 0.8 / exact.std()))
+        panel.set(yticks=[], ylim=(0, 0.8 / sd))
         panel.set_title(f"{symbol}{index + 1}", size=9)
         panel.tick_params(labelsize=7)
         panel.locator_params(axis="x", nbins=3)
@@ -262,75 +240,6 @@ def lung_setup(problem: Any) -> Figure:
     voltages.plot(1e3 * problem.observed[FLOW_TIMES:][:VOLTAGES], linewidth=0.5)
     voltages.set(title="the first EIT frame", xlabel="measurement", ylabel="mV")
     return figure
-
-
-def print_tables(out: Path) -> None:
-    rows = []
-    for method, name in NAMES.items():
-        if adaptive := studies(out, "gaussian", method):
-            first = median(
-                next((r["calls"] for r in records if r["distance"] <= 0.1), np.inf)
-                for records in adaptive
-            )
-            last, naive = (
-                median_curve(studies(out, "gaussian", method, flag)).popitem()
-                for flag in (True, False)
-            )
-            seconds = median(records[-1]["seconds"] for records in adaptive)
-            rows.append(
-                [
-                    name,
-                    len(adaptive),
-                    first,
-                    f"{last[1]:.2g} at {last[0]}",
-                    f"{naive[1]:.2g} at {naive[0]}",
-                    f"{seconds:.0f}",
-                ]
-            )
-    common.print_table(
-        ["Method", "Seeds", "Calls to KL 0.1", "Last KL", "Last KL, from the prior", "Seconds"],
-        rows,
-    )
-    rows = []
-    for example in ("diffusion", "lung"):
-        for method, name in NAMES.items():
-            for instance, records in enumerate(studies(out, example, method)):
-                last = records[-1]
-                paper = next(
-                    (
-                        f"{r['calls']}, at CS {r['distance']:.2g}"
-                        for r in records
-                        if r["change"] < 0.01
-                    ),
-                    "never",
-                )
-                end = last["stop_reason"].replace("unfinished", "out of time")
-                rows.append(
-                    [
-                        example,
-                        name,
-                        instance,
-                        last["calls"],
-                        end,
-                        f"{last['distance']:.2g}",
-                        paper,
-                        f"{last['seconds'] / 60:.1f}",
-                    ]
-                )
-    print()
-    common.print_table(
-        [
-            "Problem",
-            "Method",
-            "Instance",
-            "Calls",
-            "End",
-            "CS",
-            "The paper's rule stops",
-            "Minutes",
-        ],
-        rows,
-    )
 
 
 def main() -> None:

@@ -9,6 +9,7 @@ from helpers import LIGHT, is_gone, standard_normal, wait_until
 from torch.distributions import Normal
 
 import gp_inverse as gi
+from gp_inverse.tables.outputs import read_outputs
 
 AWKWARD = np.array([0.1 + 0.2, -1.2345678901234567e-300])
 
@@ -66,6 +67,9 @@ def test_arguments_are_text_and_no_shell_sees_them(tmp_path):
         ("1;2,5;-3;\r\n", None),
         ("1,0 2,5 -3,0\n", None),
         ("1, 2.5,\n-3.0\n", None),
+        ("Report,\n,\nu,v,w\n-,-,-\n1,2.5,-3\n,,\n,,\n", None),
+        ("  u  v  w\n---------\n 1 2.5 -3\n=========\n", None),
+        ('"1,0","2,5","-3,0"\n', None),
         ("t,u\n0,1\n1,2.5\n2,-3\n", "U"),
         ("0 1\n1 2.5\n2 -3\n", 1),
     ],
@@ -75,6 +79,14 @@ def test_output_formats(content, column, tmp_path):
         tmp_path, f"open('out', 'w', newline='').write({content!r})", output="out", column=column
     )
     assert simulator(AWKWARD).tolist() == [1, 2.5, -3]
+
+
+def test_a_thousands_separator_does_not_part_two_outputs(tmp_path):
+    (path := tmp_path / "out").write_text("0,5;1 234,5\n")
+    assert read_outputs(path).tolist() == [0.5, 1234.5]
+    path.write_text('0.5,"1,234.5"\n')
+    with pytest.raises(gi.InputError, match="1,234.5"):
+        read_outputs(path)
 
 
 def test_npy_output(tmp_path):

@@ -1,3 +1,4 @@
+import io
 import math
 from pathlib import Path
 
@@ -154,6 +155,13 @@ def test_check_shows_what_it_read_and_tries_one_run(write, capsys):
     assert "3 observations, 1 missing: 1, nan, 3.1" in capsys.readouterr().out
     assert (path.parent / "ran").exists()
     assert not (path.parent / "problem-run").exists()
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(write, monkeypatch):
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(shown := io.BytesIO(), "ascii"))
+    path = write("slope", '"\u03ba"')
+    assert [main(["check", str(path)]), main(["run", str(path), "--max-calls", "6"])] == [0, 3]
+    assert shown.getvalue().count(b"\\u03ba") == 2
 
 
 def test_exit_codes_tell_the_outcomes_apart(write, capsys):

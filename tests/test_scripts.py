@@ -36,7 +36,7 @@ def test_the_paper_from_references_to_figures(script, tmp_path):
     stored = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("runs/*.npz")}
     script("paper_experiments", "lung")
     assert stored == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("runs/*.npz")}
-    assert "| lung | CFBGP | 0 | 8 |" in script("paper_figures")
+    assert script("paper_figures").count("| CFBGP | 0 | 8 |") == 2
     assert len(list(tmp_path.rglob("figures/*.png"))) == 11
 
 

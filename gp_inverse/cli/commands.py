@@ -7,7 +7,6 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -38,12 +37,12 @@ def check(problem: Path) -> int:
     stated = read_problem_file(problem)
     prior, observed = Prior.of(stated.problem.prior), stated.problem.observed
     low, median, high = np.quantile(prior.reference_draws.numpy(), [0.05, 0.5, 0.95], axis=0)
-    print(f"{prior.dim} parameters, with the prior's 5%, 50% and 95% points:")
+    _say(f"{prior.dim} parameters, with the prior's 5%, 50% and 95% points:")
     for name, *points in zip(prior.names, low, median, high):
-        print(f"  {name}: {', '.join(f'{point:.3g}' for point in points)}")
-    print(f"{len(observed)} observations, {np.isnan(observed).sum()} missing: {_glimpse(observed)}")
-    print(f"Noise: {stated.noise_text}\nRun: {stated.options}")
-    print("Trying one run at the prior's medians ...", flush=True)
+        _say(f"  {name}: {', '.join(f'{point:.3g}' for point in points)}")
+    _say(f"{len(observed)} observations, {np.isnan(observed).sum()} missing: {_glimpse(observed)}")
+    _say(f"Noise: {stated.noise_text}\nRun: {stated.options}")
+    _say("Trying one run at the prior's medians ...")
     finished: list[Run] = []
     with _executor_at(stated.scheduler) as executor:
         timeout = stated.options.get("timeout")
@@ -56,14 +55,12 @@ def check(problem: Path) -> int:
     outputs = finished[0].outputs
     if outputs is None:
         raise SimulatorError(f"The run failed.\n{finished[0].error}")
-    print(
-        f"It took {finished[0].seconds:.3g} s and gave {len(outputs)} values: {_glimpse(outputs)}"
-    )
+    _say(f"It took {finished[0].seconds:.3g} s and gave {len(outputs)} values: {_glimpse(outputs)}")
     if len(outputs) != len(observed):
         raise InputError(stated.problem.length_mismatch(len(outputs)))
     if not stated.problem.is_usable(outputs):
         raise SimulatorError("The run gave NaN or infinity where there is an observation.")
-    print("The problem is ready to run.")
+    _say("The problem is ready to run.")
     return CONVERGED
 
 
@@ -73,10 +70,7 @@ def report(run_dir: Path) -> int:
 
 
 def demo(run_dir: Path | None, seed: int) -> int:
-    print(
-        "Lynx and hare, 1900 to 1920: six Lotka-Volterra parameters from 42 pelt counts.",
-        flush=True,
-    )
+    _say("Lynx and hare, 1900 to 1920: six Lotka-Volterra parameters from 42 pelt counts.")
     result = gi.solve(gi.examples.lynx_hare(), max_calls=300, seed=seed, run_dir=run_dir)
     return _conclude(result, run_dir)
 
@@ -86,28 +80,32 @@ def example(folder: Path) -> int:
         raise InputError(f"{folder} is not empty. Name a new folder.")
     with resources.as_file(resources.files("gp_inverse.examples") / "oscillator") as source:
         shutil.copytree(source, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns("__*"))
-    print(f"Copied. Next: gp-inverse run {folder / 'problem.toml'}")
+    _say(f"Copied. Next: gp-inverse run {folder / 'problem.toml'}")
     return CONVERGED
 
 
 def _conclude(result: gi.Result, run_dir: Path | None) -> int:
-    encoding = sys.stdout.encoding or "utf-8"
-    print(result.summary().encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    _say(result.summary())
     if run_dir is not None:
         folder = run_dir.expanduser()
         gi.report.write_samples(result, folder / "samples.csv")
         gi.report.write_report(result, folder / "report.html")
-        print(f"Wrote {folder / 'report.html'} and {folder / 'samples.csv'}.")
+        _say(f"Wrote {folder / 'report.html'} and {folder / 'samples.csv'}.")
     if result.stop_reason.startswith("numerical failure"):
         return ERROR
     return CONVERGED if result.converged else NOT_CONVERGED
 
 
+def _say(text: str) -> None:
+    """Names and paths may hold characters that the terminal's encoding lacks."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
 def _glimpse(values: np.ndarray) -> str:
-    shown: list[Any] = [
-        f"{value:.6g}" for value in (values if len(values) <= 8 else [*values[:5], *values[-2:]])
-    ]
-    return ", ".join(shown if len(values) <= 8 else [*shown[:5], "...", *shown[5:]])
+    if len(values) > 8:
+        return f"{_glimpse(values[:5])}, ..., {_glimpse(values[-2:])}"
+    return ", ".join(f"{value:.6g}" for value in values)
 
 
 @contextmanager

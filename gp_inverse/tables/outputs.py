@@ -1,5 +1,6 @@
 """The file that an outside program writes."""
 
+import csv
 import re
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from gp_inverse.tables.numbers import is_missing, is_number, parse, proven_decim
 
 # As in "1,5 2,5": commas inside the numbers, and spaces between them.
 _DECIMAL_COMMAS = re.compile(r"\d,\d\S*(?<!,) +[^\s,]|\d +[+-]?\d+,\d")
+_RULE = re.compile(r"[\s,;=+|-]*")
 
 
 def read_outputs(path: Path, column: str | int | None = None) -> np.ndarray:
@@ -25,7 +27,9 @@ def read_outputs(path: Path, column: str | int | None = None) -> np.ndarray:
         return read_columns(path, [column]).numbers[0]
     lines = enumerate(map(without_comment, decode(content)[0].split("\n")), 1)
     rows = [
-        (number, line) for number, (line, is_comment) in lines if line.strip() and not is_comment
+        (number, line)
+        for number, (line, is_comment) in lines
+        if not is_comment and not _RULE.fullmatch(line)
     ]
     # The last two lines show the delimiter: one of them may be a wrapped line's single number.
     last = "\n".join(line.strip() for _, line in rows[-2:] if re.search(r"\d", line))
@@ -58,8 +62,12 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         return line.split()
     # A delimiter at the end of a line closes its last cell, and does not open another.
-    cells = line.rstrip().removesuffix(delimiter).split(delimiter)
-    return [word for cell in cells for word in cell.strip().strip('"').split() or [""]]
+    closed = line.rstrip().removesuffix(delimiter)
+    if delimiter == "," and '"' in line:
+        return [cell.strip() for cell in next(csv.reader([closed], skipinitialspace=True))]
+    cells = [cell.strip().strip('"') for cell in closed.split(delimiter)]
+    # Between semicolons, a space can only part thousands.
+    return cells if delimiter == ";" else [word for cell in cells for word in cell.split() or [""]]
 
 
 def _is_heading(cells: list[str]) -> bool:

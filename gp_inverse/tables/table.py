@@ -218,7 +218,13 @@ def _is_units(row: Row, later: list[Row]) -> bool:
         return False
     over_numbers = [str(cell) for cell, below in zip(row.cells, later[0].cells) if is_number(below)]
     words = [cell for cell in over_numbers if not is_missing(cell)]
-    return len(words) > 1 or any(word[0] in "[(" for word in words)
+    dashes = over_numbers.count("-")  # No unit, or no value.
+    if dashes and not words:
+        raise InputError(
+            f"line {row.line} has a dash, which may be a unit or a missing value; write NaN there, "
+            "or remove the line"
+        )
+    return len(words) + dashes > 1 or any(word[0] in "[(" for word in words)
 
 
 def _is_a_note(row: Row, first: Row) -> bool:
