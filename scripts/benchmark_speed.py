@@ -1,11 +1,9 @@
 """Each piece of work beside its peer, in float64 and with the same threads.
 
-The peers from PyPI are installed into an environment of their own on first use. Finished
+Each peer from PyPI is installed into an environment of its own on first use. Finished
 comparisons are kept in --out: delete speed.jsonl there to measure afresh.
 """
 
-import subprocess
-import venv
 from pathlib import Path
 
 import common
@@ -17,16 +15,6 @@ from synchronisations import synchronisations_per_step
 import gp_inverse as gi
 from gp_inverse.numerics.randomness import resolve_device
 
-PEERS = ["pyvbmc==1.5.0", "particles==0.3"]
-
-
-def install_peers(folder: Path) -> None:
-    if not (folder / "bin" / "python").exists():
-        venv.create(folder, with_pip=True)
-    subprocess.run(
-        [folder / "bin" / "python", "-m", "pip", "install", "--quiet", *PEERS], check=True
-    )
-
 
 def main() -> None:
     comparisons = {function.__name__: function for function in (*WITHOUT_PEERS, *WITH_PEERS)}
@@ -35,9 +23,7 @@ def main() -> None:
     options.add_argument("--only", nargs="+", choices=comparisons)
     options.add_argument("--peers", type=Path, default=Path(".venv-peers"))
     arguments = common.start(options)
-    bench = Bench(
-        resolve_device(arguments.device), arguments.quick, arguments.peers / "bin" / "python"
-    )
+    bench = Bench(resolve_device(arguments.device), arguments.quick, arguments.peers)
     chosen = arguments.only or [
         f.__name__ for f in WITHOUT_PEERS + WITH_PEERS * (not arguments.quick)
     ]
@@ -48,8 +34,6 @@ def main() -> None:
             r for r in common.read_records(log) if r["name"] == name and r["setting"] == setting
         ]
         if not found:
-            if comparisons[name] in WITH_PEERS:
-                install_peers(arguments.peers)
             found = [{"name": name, "setting": setting, "rows": comparisons[name](bench)}]
             common.append_record(log, found[0])
         for work, peer, ours, theirs, note in found[0]["rows"]:

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import time
+import venv
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,8 @@ import gp_inverse as gi
 from gp_inverse.gp.hyperparameters import Hyperparameters
 
 Row = tuple[str, str, float, float, str]
+# They need different versions of NumPy, so each has an environment.
+PEERS = {"pyvbmc": "1.5.0", "particles": "0.4"}
 
 
 @dataclass(frozen=True)
@@ -45,9 +48,8 @@ class Bench:
 
     def data(self, runs: int, dim: int) -> tuple[torch.Tensor, torch.Tensor]:
         x = self.normal(runs, dim)
-        return x, -50 * ((x @ self.normal(dim, dim, seed=1) / dim**0.5).tanh() - 0.3).square().sum(
-            -1
-        ) - dim
+        outputs = (x @ self.normal(dim, dim, seed=1) / dim**0.5).tanh()
+        return x, -50 * (outputs - 0.3).square().sum(-1) - dim
 
     def model(self, runs: int, dim: int, draws: int = 0) -> gi.ConstrainedGP:
         """At its mode. Draws are scattered about that, since only their number affects the time."""
@@ -63,7 +65,7 @@ class Bench:
             ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"],
             str(torch.get_num_threads()),
         )
-        command = [self.peers, Path(__file__).with_name("speed_peers.py")]
+        command = [self._python_with(task["peer"]), Path(__file__).with_name("speed_peers.py")]
         done = subprocess.run(
             command,
             input=json.dumps(task),
@@ -73,3 +75,11 @@ class Bench:
             env=os.environ | threads,
         )
         return json.loads(done.stdout.splitlines()[-1])
+
+    def _python_with(self, peer: str) -> Path:
+        python = self.peers / peer / "bin" / "python"
+        if not python.exists():
+            venv.create(self.peers / peer, with_pip=True)
+        install = [python, "-m", "pip", "install", "--quiet", f"{peer}=={PEERS[peer]}"]
+        subprocess.run(install, check=True)
+        return python

@@ -66,6 +66,29 @@ def test_a_cloud_wholly_in_the_undecided_band_is_no_numerical_failure():
     assert gi.solve(problem, max_calls=24, seed=2, progress=False).stop_reason == "out of budget"
 
 
+@pytest.mark.filterwarnings("ignore::gp_inverse.GPInverseWarning")
+def test_one_failure_by_chance_does_not_place_an_edge():
+    """The true edge is far out, but the runs so far end in a chance failure at the mean."""
+    linear, rng = Linear(), np.random.default_rng(0)
+    draws, centre = linear.draws(), linear.posterior()[0]
+    good = [*draws[draws[:, 0] < centre[0]][:50], centre]
+    bad = [centre + np.array([1e-6, 0]), *(centre + rng.uniform([2, -3], [4, 3], (30, 2)))]
+    outputs = [*map(linear, good), *[linear(centre) * math.nan] * len(bad)]
+    problem = linear.problem(lambda x: linear(x) * (math.nan if x[0] > centre[0] + 2 else 1))
+    earlier = np.array(good + bad), outputs
+    result = gi.solve(problem, max_calls=100, seed=0, earlier_runs=earlier, progress=False)
+    assert result.converged
+    assert gi.cs_divergence(result.samples, draws) < 0.01
+
+
+@pytest.mark.filterwarnings("ignore::gp_inverse.GPInverseWarning")
+def test_probes_far_from_the_posterior_do_not_vouch_for_the_edge_near_it():
+    benchmark = failing_solver(np.random.default_rng(4))
+    result = gi.solve(benchmark.problem(), max_calls=400, seed=4, progress=False)
+    assert result.converged
+    assert gi.cs_divergence(result.samples, benchmark.reference()[0]) < 0.02
+
+
 def test_scatter_is_seldom_taken_for_a_region():
     found = 0
     for seed in range(40):

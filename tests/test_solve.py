@@ -280,3 +280,14 @@ def test_torch_simulators_get_batches_of_their_own_dtype(wrapped, device):
     result = solve(linear.problem(simulator))
     assert shapes[:2] == [(6, 2), (4, 2)]
     assert gi.cs_divergence(result.samples, linear.draws()) < 0.004
+
+
+def test_runs_beyond_those_that_teach_the_hyperparameters_still_count(monkeypatch):
+    monkeypatch.setattr("gp_inverse.surrogates.residual._MAX_TEACHING_RUNS", 10)
+    problem = gi.InverseProblem(np.sin, standard_normal(2), [0.3, 0.5], gi.GaussianNoise(0.1))
+    x = np.random.default_rng(0).uniform(-1, 1, (60, 2))
+    with gi.ActiveLearner(problem, seed=0, earlier_runs=(x, np.sin(x))) as learner:
+        surrogate = learner.result().surrogate
+    assert len(surrogate.model.inputs) == 10
+    exact = -50 * np.square(np.sin(x) - [0.3, 0.5]).sum(-1)
+    np.testing.assert_allclose(surrogate.log_likelihood(torch.tensor(x)), exact, 0.01, 0.05)

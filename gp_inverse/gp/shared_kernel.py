@@ -49,22 +49,22 @@ class SharedKernelGP(gpytorch.Module):
         self.register_buffer("poorness", poorness)
         self.to(inputs.device, torch.float64)
 
-    def noise(self) -> Tensor:
+    def noise(self, poorness: Tensor) -> Tensor:
         base = self.log_nugget.exp() + _SMALLEST_NUGGET
-        return base + self.log_discount.exp() * self.poorness.square()
+        return base + self.log_discount.exp() * poorness.square()
 
     def log_marginal_likelihood(self) -> Tensor:
         """At each target's most likely scale, and up to a constant."""
         matrix = Covariance(self.covar_module, self.inputs).matrix()
-        log_determinant, gram = gaussian_terms(matrix, self.noise(), self.targets)
+        log_determinant, gram = gaussian_terms(matrix, self.noise(self.poorness), self.targets)
         runs, outputs = self.targets.shape
         spread = gram.diagonal().log().sum()
         return -0.5 * (outputs * log_determinant + (runs - 1) * spread)
 
     @torch.no_grad()
-    def conditioned(self, targets: Tensor) -> ConditionedGP:
-        """The GP at the present hyperparameters, on any (N, m) targets."""
-        return ConditionedGP(Covariance(self.covar_module, self.inputs), self.noise(), targets)
+    def conditioned(self, inputs: Tensor, poorness: Tensor, targets: Tensor) -> ConditionedGP:
+        """The GP at the present hyperparameters, on any runs and (N, m) targets."""
+        return ConditionedGP(Covariance(self.covar_module, inputs), self.noise(poorness), targets)
 
     @torch.no_grad()
     def prior_covariance(self, inputs: Tensor) -> Tensor:

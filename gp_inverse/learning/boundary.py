@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 from torch import Tensor
@@ -12,6 +13,7 @@ from gp_inverse.runs.records import Purpose, Run
 
 _UNDECIDED_SHARE = 0.02
 _CROSSING_SHARE = 0.005
+_BY_CHANCE = 0.002
 
 
 class Boundary(NamedTuple):
@@ -22,18 +24,35 @@ class Boundary(NamedTuple):
 
 
 def examine_boundary(fit: Fit, posterior: Tensor, search: Tensor, runs: Sequence[Run]) -> Boundary:
-    probes = posterior[:0]
-    if fit.region:
-        crossing = fit.crossing(search)
-        band, depth = search[crossing > 0], crossing[crossing > 0]
-        probed = sum(run.purpose == Purpose.BOUNDARY for run in runs)
-        if len(band) > _UNDECIDED_SHARE * len(search):
-            # Each of these halves the mass between the last success and the first failure.
-            probes = band[(depth - depth.median()).abs().argsort(stable=True)[: len(band) // 2]]
-        elif probed < 10 + 4 * min(fit.space.dim, 6):
-            # The edge is sharp where it has been run, but its shape may be wrong elsewhere.
-            probes = points_across(fit, posterior)
-    return Boundary(probes, _failures_unclear(fit, posterior))
+    if not fit.failed.any():
+        return Boundary(posterior[:0], failures_unclear=False)
+    floor = fit.unmasked_log_posterior(posterior[:1000]).quantile(0.01)
+    points = fit.space.with_levels(fit.all_x, fit.space.levels_of(posterior))
+    near = fit.unmasked_log_posterior(points) > floor
+    probes = _probes(fit, posterior, search, runs, near) if fit.region else posterior[:0]
+    return Boundary(probes, _failures_unclear(fit, near))
+
+
+def _probes(
+    fit: Fit, posterior: Tensor, search: Tensor, runs: Sequence[Run], near: Tensor
+) -> Tensor:
+    """Only the `runs` that are `near` the posterior say anything about the edge there."""
+    crossing = fit.crossing(search)
+    band, depth = search[crossing > 0], crossing[crossing > 0]
+    if len(band) > _UNDECIDED_SHARE * len(search):
+        # Each of these halves the mass between the last success and the first failure.
+        return band[(depth - depth.median()).abs().argsort(stable=True)[: len(band) // 2]]
+    across = points_across(fit, posterior)
+    probed = sum(run.purpose == Purpose.BOUNDARY for run in compress(runs, near.tolist()))
+    if not len(across) or probed < 10 + 4 * min(fit.space.dim, 6):
+        # The edge is sharp where it has been run, but its shape may be wrong elsewhere.
+        return across
+    # A failure by chance also makes a sharp edge. A true one has more of them just behind it.
+    depth, run_depth = fit.crossing(across), fit.crossing(fit.all_x)
+    behind = int((near & (run_depth > 0) & (run_depth <= depth.median())).sum())
+    scattered = int(fit.region.scattered.sum())
+    scatter_rate = (scattered + 0.5) / (scattered + len(fit.x) + 1)
+    return across[depth <= depth.median()] if scatter_rate**behind > _BY_CHANCE else across[:0]
 
 
 def points_across(fit: Fit, posterior: Tensor) -> Tensor:
@@ -55,11 +74,7 @@ def points_across(fit: Fit, posterior: Tensor) -> Tensor:
     return accepted if len(accepted) > _CROSSING_SHARE * count else accepted[:0]
 
 
-def _failures_unclear(fit: Fit, posterior: Tensor) -> bool:
+def _failures_unclear(fit: Fit, near: Tensor) -> bool:
     """A failing region inside the posterior looks like scatter until it has had enough runs."""
-    if not fit.region.scattered.any():
-        return False
-    floor = fit.unmasked_log_posterior(posterior[:1000]).quantile(0.01)
-    points = fit.space.with_levels(fit.all_x, fit.space.levels_of(posterior))
-    inside = (fit.unmasked_log_posterior(points) > floor) & (fit.region.scattered | ~fit.failed)
+    inside = near & (fit.region.scattered | ~fit.failed)
     return bool((inside & fit.failed).any()) and int(inside.sum()) < 30 + 5 * min(fit.space.dim, 8)

@@ -66,7 +66,7 @@ class Rounds:
         found = Survey.empty(posterior.points, is_open=True)
         if self.surrogate.explores_throughout or (fine and self.rule.validate):
             found = survey(fit, self.surrogate, posterior.points, runs)
-        boundary = examine_boundary(fit, posterior.points, posterior.search, runs)
+        boundary = examine_boundary(fit, posterior.points, posterior.search, usable)
         record = Round(
             number=number,
             calls=sum(run.counts_as_call for run in runs),

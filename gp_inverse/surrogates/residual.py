@@ -19,6 +19,7 @@ from gp_inverse.surrogates.residual_approximation import ResidualApproximation, 
 
 _DIRECTIONS_PER_RUN = 0.3
 _FRESH_START_EVERY = 3
+_MAX_TEACHING_RUNS = 1000
 
 
 def _alpha(kernel: RQKernel) -> Tensor:
@@ -77,7 +78,9 @@ class ResidualGP(Surrogate):
         frame = torch.cat([axes, memory.get("stiff_axes", axes)], 1) / math.sqrt(2)
         with seeded_global_generator(seed), torch.device("cpu"):
             kernel = self.build_kernel(2 * dim)
-        model = SharedKernelGP(kernel, centred @ frame, _leading(changes, poorness), poorness)
+        inputs, taught = centred @ frame, _teaching_runs(gap)
+        targets = _leading(changes[taught], poorness[taught])
+        model = SharedKernelGP(kernel, inputs[taught], targets, poorness[taught])
 
         hyperparameters = Hyperparameters(model)
         fresh, other_starts = hyperparameters.vector(), []
@@ -87,7 +90,8 @@ class ResidualGP(Surrogate):
             other_starts = [fresh] if seed % _FRESH_START_EVERY == 0 else []
         report = fit_map(model, other_starts=other_starts, max_evaluations=60, tolerance=0.3)
 
-        approximation = ResidualApproximation(model, data, blocks, best, frame, self.quantile)
+        gp = model.conditioned(inputs, poorness, data.log_likelihood[:, None])
+        approximation = ResidualApproximation(model, gp, data, blocks, best, frame, self.quantile)
         if fits_poorly(data) and not is_stuck(data):
             excess = approximation.least_guessed_misfit() - sum(
                 block.observations for block in blocks
@@ -97,6 +101,16 @@ class ResidualGP(Surrogate):
         approximation.memory = {"mode": hyperparameters.vector(), "stiff_axes": stiff_axes}
         approximation.diagnostics = report
         return approximation
+
+
+def _teaching_runs(gap: Tensor) -> Tensor:
+    """Those that the hyperparameters are fitted to. A step costs the cube of their number, so a
+    long study takes the best runs and an even share of the rest."""
+    if len(gap) <= _MAX_TEACHING_RUNS:
+        return torch.arange(len(gap), device=gap.device)
+    half, ranked = _MAX_TEACHING_RUNS // 2, gap.argsort(stable=True)
+    others = torch.linspace(half, len(gap) - 1, half, dtype=gap.dtype, device=gap.device)
+    return torch.cat([ranked[:half], ranked[others.long()]])
 
 
 def _leading(changes: Tensor, poorness: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gp_inverse.gp.conditioning import in_chunks
+from gp_inverse.gp.conditioning import ConditionedGP, in_chunks
 from gp_inverse.gp.shared_kernel import SharedKernelGP
 from gp_inverse.numerics.least_squares import descend
 from gp_inverse.numerics.normal_tails import truncated_quantile
@@ -54,6 +54,7 @@ class ResidualApproximation(Approximation):
     def __init__(
         self,
         model: SharedKernelGP,
+        gp: ConditionedGP,
         data: TrainingData,
         blocks: list[Block],
         best: int,
@@ -64,7 +65,7 @@ class ResidualApproximation(Approximation):
         self._features, self._levels = data.features, data.noise_levels
         self._runs, self._dim = data.x.shape
         self._origin = data.features(data.x[best : best + 1])
-        self._gp = model.conditioned(data.log_likelihood[:, None])
+        self._gp = gp
         parts = [self._directions(block) for block in blocks]
         changes, self._offsets, self._scales = (
             torch.cat(field, -1) for field in list(zip(*parts))[:3]
@@ -86,7 +87,7 @@ class ResidualApproximation(Approximation):
         changes = block.rows - centre
         _, sizes, basis = torch.linalg.svd(self._gp.whiten(changes), full_matrices=False)
         scales = sizes.square() / max(1, self._runs - 1)
-        reach = self._gp.covariance.diagonal(self.model.inputs).max()
+        reach = self._gp.covariance.diagonal(self._gp.covariance.train_x).max()
         keep = max(1, int((scales * reach > _NEGLIGIBLE**2).sum()))
         offsets = basis[:keep] @ centre
         outside = (centre - offsets @ basis[:keep]).square().sum()
