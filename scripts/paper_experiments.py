@@ -24,7 +24,7 @@ METHODS = ("gpmap-i", "cgpmap-ii", "cfbgp", "residual")
 SETTINGS = {
     "gaussian": (20, 10, 2000, 25, 150),
     "diffusion": (40, 20, 3000, 30, 2000),
-    "lung": (16, 8, 2000, 25, 400),
+    "lung": (16, 8, 2000, 25, 1000),
 }
 
 

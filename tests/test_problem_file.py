@@ -164,6 +164,17 @@ def test_a_name_that_the_terminal_cannot_show_is_escaped(write, monkeypatch):
     assert shown.getvalue().count(b"\\u03ba") == 2
 
 
+def test_a_closed_pipe_does_not_cost_the_report(write, monkeypatch):
+    class Closed(io.StringIO):
+        def write(self, text):
+            raise BrokenPipeError
+
+    path = write("= 40", "= 6\nprogress = false")
+    monkeypatch.setattr("sys.stdout", Closed())
+    assert main(["run", str(path)]) == 1
+    assert (path.parent / "problem-run" / "report.html").exists()
+
+
 def test_exit_codes_tell_the_outcomes_apart(write, capsys):
     path = write("= 40", "= 40\nworkers = 2\nseed = 0")
     assert main(["run", str(path), "--max-calls", "6"]) == 3

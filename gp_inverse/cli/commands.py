@@ -85,12 +85,15 @@ def example(folder: Path) -> int:
 
 
 def _conclude(result: gi.Result, run_dir: Path | None) -> int:
-    _say(result.summary())
-    if run_dir is not None:
-        folder = run_dir.expanduser()
-        gi.report.write_samples(result, folder / "samples.csv")
-        gi.report.write_report(result, folder / "report.html")
-        _say(f"Wrote {folder / 'report.html'} and {folder / 'samples.csv'}.")
+    lines = [result.summary()]
+    try:
+        if run_dir is not None:
+            samples, page = (run_dir.expanduser() / name for name in ("samples.csv", "report.html"))
+            gi.report.write_samples(result, samples)
+            gi.report.write_report(result, page)
+            lines.append(f"Wrote {page} and {samples}.")
+    finally:  # Neither a full disk nor a closed pipe may cost both the files and the summary.
+        _say("\n".join(lines))
     if result.stop_reason.startswith("numerical failure"):
         return ERROR
     return CONVERGED if result.converged else NOT_CONVERGED

@@ -7,7 +7,6 @@ from gp_inverse.report.canvas import AS_TEXT, BLUE, GREY, ORANGE, RED, label, pa
 from gp_inverse.result import Result
 
 _MOST_OBSERVATIONS_DRAWN = 10_000
-_RECENT_CHECKS = 16
 
 
 def plot_convergence(result: Result) -> Figure:
@@ -51,10 +50,11 @@ def plot_checks(result: Result) -> Figure:
         xlabel="true gap to the best log likelihood",
         ylabel="predicted gap",
     )
-    recent.scatter(true[-_RECENT_CHECKS:], predicted[-_RECENT_CHECKS:], color=BLUE, s=18)
+    count = result.history[-1].fresh_runs
+    recent.scatter(true[-count:], predicted[-count:], color=BLUE, s=18)
     recent.axline((true[-1], true[-1]), slope=1, color=GREY, linewidth=1, zorder=0)
     recent.set(
-        title=f"the last {len(true[-_RECENT_CHECKS:])}",
+        title=f"the last {count}, which give the accuracy",
         xlabel="true log likelihood",
         ylabel="predicted",
     )
