@@ -22,11 +22,8 @@ def reference_path(out: Path, example: str, seed: int) -> Path:
 
 
 def true_log_likelihood(problem: gi.InverseProblem, x: torch.Tensor) -> torch.Tensor:
-    values = [
-        -0.5 * np.square((problem.simulator(point) - problem.observed) / problem.noise.std).sum()
-        for point in x.numpy()
-    ]
-    return x.new_tensor(values)
+    misses = (np.ravel(problem.simulator(point)) - problem.observed for point in x.numpy())
+    return x.new_tensor([-0.5 * np.square(miss / problem.noise.std).sum() for miss in misses])
 
 
 def diffusion_reference(seed: int, path: Path, quick: bool) -> dict:
