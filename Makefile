@@ -5,12 +5,14 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 .PHONY: demo test lint
 
-demo: $(VENV)/.installed
-	$(BIN)/gp-inverse demo
+# One thread per process: the matrices are small, and more threads crawl on a busy machine.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-# One thread per test process: the matrices are small, and the processes share the cores.
+demo: $(VENV)/.installed
+	$(ONE_THREAD) $(BIN)/gp-inverse demo
+
 test: $(VENV)/.installed-dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -39,6 +39,20 @@ def test_unasked_rounded_repeated_and_failed_runs():
     assert not result.converged
 
 
+def test_a_run_told_again_corrects_the_first_telling(tmp_path):
+    linear, options = Linear(), {"seed": 0, "run_dir": tmp_path, "smc": LIGHT["smc"]}
+    with gi.ActiveLearner(linear.problem(), **options) as learner:
+        x = learner.ask()
+        learner.tell(x, outputs_at(linear, x) + 100)
+        learner.result()
+        with pytest.warns(gi.GPInverseWarning, match="6 runs were told again"):
+            learner.tell(x, outputs_at(linear, x))
+    with gi.ActiveLearner(linear.problem(), **options) as learner:
+        result = learner.result()
+    assert result.calls == len(list(tmp_path.glob("set-aside/*"))) == 6
+    assert gi.cs_divergence(result.samples, linear.draws()) < 0.05
+
+
 def test_a_bad_tell_keeps_nothing():
     learner = gi.ActiveLearner(Linear().problem())
     x = learner.ask(2)

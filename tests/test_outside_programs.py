@@ -4,11 +4,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from helpers import LIGHT, is_gone, standard_normal, wait_until
 from torch.distributions import Normal
 
 import gp_inverse as gi
+from gp_inverse.runs.calling import call
 from gp_inverse.tables.outputs import read_outputs
 
 AWKWARD = np.array([0.1 + 0.2, -1.2345678901234567e-300])
@@ -125,6 +127,25 @@ time.sleep(600)
         program(tmp_path, source, timeout=2)(AWKWARD)
     orphan = int(next(tmp_path.glob("work/*/stdout.txt")).read_text())
     wait_until(lambda: is_gone(orphan))
+
+
+def test_a_program_does_not_outlive_a_caller_that_is_killed(tmp_path):
+    solver = "import os, time; print(os.getpid(), flush=True); time.sleep(600)"
+    simulator = f"gi.CommandSimulator({[sys.executable, '-c', solver]}, names=[], work_dir='.')"
+    caller = subprocess.Popen(
+        [sys.executable, "-c", f"import gp_inverse as gi; {simulator}([])"], cwd=tmp_path
+    )
+    wait_until(lambda: any(path.read_text() for path in tmp_path.glob("*/stdout.txt")))
+    wait_until(lambda: len(psutil.Process(caller.pid).children()) == 2)
+    children = psutil.Process(caller.pid).children()
+    caller.kill()
+    caller.wait()
+    wait_until(lambda: all(is_gone(child.pid) for child in children))
+
+
+def test_only_a_fault_in_the_users_parser_shows_a_traceback(tmp_path):
+    assert call(program(tmp_path, "", output="out"), AWKWARD).error.startswith("The program wrote")
+    assert "<lambda>" in call(program(tmp_path, "", parser=lambda _: 1 / 0), AWKWARD).error
 
 
 def test_mistakes_in_the_set_up_come_before_any_run(tmp_path):

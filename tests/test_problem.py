@@ -155,3 +155,8 @@ def test_a_wrong_output_length_stops_at_the_first_run():
 def test_the_papers_methods_refuse_unknown_noise(method):
     with pytest.raises(gi.InputError, match="known noise level"):
         gi.solve(make(std=td.HalfNormal(1.0)), max_calls=50, method=method)
+
+
+def test_a_list_of_priors_is_pointed_to_the_dict_form():
+    with pytest.raises(gi.InputError, match="as a dict"):
+        gi.InverseProblem(np.sin, [scipy.stats.norm()] * 2, [0, 0], gi.GaussianNoise(1.0))

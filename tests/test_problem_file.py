@@ -157,6 +157,20 @@ def test_check_shows_what_it_read_and_tries_one_run(write, capsys):
     assert not (path.parent / "problem-run").exists()
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [
+        ("= 40", "= 5", "below the initial design"),
+        ("= 40", '= 40\nearlier_runs = "nowhere"', "not a run directory"),
+        ("noise = 0.1", 'noise = "5%"', "without quotes"),
+        (UNIFORM, "20", "A known value belongs"),
+    ],
+)
+def test_check_refuses_what_run_would(old, new, expected, write, capsys):
+    assert main(["check", str(write(old, new))]) == 1
+    assert expected in capsys.readouterr().err
+
+
 def test_a_name_that_the_terminal_cannot_show_is_escaped(write, monkeypatch):
     monkeypatch.setattr("sys.stdout", io.TextIOWrapper(shown := io.BytesIO(), "ascii"))
     path = write("slope", '"\u03ba"')

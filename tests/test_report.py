@@ -91,7 +91,7 @@ def test_a_study_with_no_posterior_or_no_outputs_still_gets_a_page(tmp_path):
         (gi.load(tmp_path), "Too few runs"),
         (gi.solve(problem, max_calls=15, **LIGHT), "Marginals"),
     ]:
-        gi.report.write_report(result, tmp_path / "report.html")
-        assert words in (tmp_path / "report.html").read_text()
+        gi.report.write_report(result, tmp_path / "new" / "report.html")
+        assert words in (tmp_path / "new" / "report.html").read_text()
     with pytest.raises(gi.InputError, match="no posterior predictive"):
         gi.report.plot_predictive(result)

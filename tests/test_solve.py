@@ -133,6 +133,15 @@ def test_outputs_that_never_change_give_back_the_prior():
     np.testing.assert_allclose(result.samples.std(0), 1, atol=0.05)
 
 
+def test_a_poor_fit_that_has_stalled_warns_before_the_surrogate_is_accurate():
+    def rough(x):
+        return np.sin(1e4 * x[0] + np.arange(5))
+
+    problem = gi.InverseProblem(rough, standard_normal(1), np.full(5, 9.0), gi.GaussianNoise(0.1))
+    with pytest.warns(gi.GPInverseWarning, match="does not fit"):
+        assert gi.solve(problem, max_calls=18, seed=0, **LIGHT).accuracy > 1
+
+
 def test_a_model_that_cannot_fit_warns_and_converges():
     linear = Linear(2, 20)
     linear.observed += np.sin(np.arange(20))

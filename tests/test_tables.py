@@ -122,6 +122,7 @@ def test_a_name_in_another_code_page(tmp_path):
         (workbook([["y"], [1], [], [2]]), "y", "line 3 is empty"),
         ("t y s\n1 22 3\n10000 5\n4 5 6\n", "y", "line 3"),
         ("t,y\n1,2\n2,1.2.3\n", "y", "line 3 has '1.2.3'"),
+        ("t,y\ns,m\n1,2 m\n2,3\n", "y", "line 3 has '2 m'"),
         ("t,y\n-,-\n1,2\n", "y", "line 2 has a dash"),
         ("t,y\n1,<0.1\n2,3\n", "y", "line 2 has '<0.1'"),
         ("y,t\n1,2\n#DIV/0!,3\n", "y", "#DIV/0!"),

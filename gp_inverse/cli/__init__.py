@@ -10,14 +10,15 @@ from pathlib import Path
 from gp_inverse import __version__
 from gp_inverse.errors import GPInverseError, GPInverseWarning
 
-CONVERGED, ERROR, NOT_CONVERGED, INTERRUPTED = 0, 1, 3, 130
+CONVERGED, ERROR, NOT_CONVERGED, INTERRUPTED, TERMINATED = 0, 1, 3, 130, 143
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="gp-inverse",
         description="The posterior of a simulator's parameters, from few runs.",
-        epilog="Exit codes: 0 converged, 1 error, 2 wrong usage, 3 out of budget, 130 interrupted.",
+        epilog="Exit codes: 0 converged or done, 1 error, 2 wrong usage, 3 out of budget, "
+        "130 or 143 interrupted.",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
@@ -56,6 +57,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (GPInverseError, OSError) as error:
         print(f"gp-inverse: {error}", file=sys.stderr)
         return ERROR
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, SystemExit) as error:
+        if isinstance(error, SystemExit) and error.code != TERMINATED:
+            raise
         print("gp-inverse: interrupted. Finished runs stay in the run directory.", file=sys.stderr)
-        return INTERRUPTED
+        return TERMINATED if isinstance(error, SystemExit) else INTERRUPTED

@@ -14,9 +14,12 @@ import gp_inverse as gi
 from gp_inverse.cli import CONVERGED, ERROR, NOT_CONVERGED
 from gp_inverse.cli.problem_file import read_problem_file
 from gp_inverse.errors import InputError, SetupError, SimulatorError
+from gp_inverse.limits import MAX_RUNS
 from gp_inverse.prior.prior import Prior
 from gp_inverse.runs.records import Purpose, Request, Run
 from gp_inverse.runs.runners import make_runner
+
+_DESIGN_KEYS = ("method", "initial_calls", "earlier_runs")
 
 
 def run(problem: Path, run_dir: Path | None, max_calls: int | None, workers: int | None) -> int:
@@ -35,9 +38,12 @@ def run(problem: Path, run_dir: Path | None, max_calls: int | None, workers: int
 
 def check(problem: Path) -> int:
     stated = read_problem_file(problem)
+    design = {key: value for key, value in stated.options.items() if key in _DESIGN_KEYS}
+    learner = gi.ActiveLearner(stated.problem, **design)
+    learner._study.check_budget(stated.options.get("max_calls", MAX_RUNS))
     prior, observed = Prior.of(stated.problem.prior), stated.problem.observed
     low, median, high = np.quantile(prior.reference_draws.numpy(), [0.05, 0.5, 0.95], axis=0)
-    _say(f"{prior.dim} parameters, with the prior's 5%, 50% and 95% points:")
+    _say(f"{prior.dim} parameters, with the 5%, 50% and 95% points of draws from the prior:")
     for name, *points in zip(prior.names, low, median, high):
         _say(f"  {name}: {', '.join(f'{point:.3g}' for point in points)}")
     _say(f"{len(observed)} observations, {np.isnan(observed).sum()} missing: {_glimpse(observed)}")

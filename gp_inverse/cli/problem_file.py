@@ -21,6 +21,7 @@ from gp_inverse.runs.umbridge import UMBridgeSimulator
 from gp_inverse.surrogates.methods import METHODS, choose_surrogate
 from gp_inverse.tables.columns import Dialect, read_columns
 from gp_inverse.tables.decoding import decode, fold, read_bytes
+from gp_inverse.tables.numbers import is_number
 
 _COUNTS = {"max_calls": 1, "initial_calls": 2, "batch_size": 1, "workers": 1, "seed": 0}
 _CHOICES = {"method": ["auto", *METHODS], "stop": ["validated", "paper"]}
@@ -86,6 +87,12 @@ def _read(file: Section, base: Path) -> ProblemFile:
     parameters, observations = file.table("parameters"), file.table("observations")
     if not parameters.entries:
         raise InputError("the table [parameters] is empty.")
+    for name, entry in parameters.entries.items():
+        if not isinstance(entry, dict):
+            raise InputError(
+                f'parameters.{name} must be a table, such as {{ distribution = "normal", mean = 0, '
+                f"std = 1 }}, not {entry!r}. A known value belongs in the simulator's own files."
+            )
     prior = {name: read_distribution(parameters.table(name)) for name in parameters.entries}
     options = _run_options(Section("run", file.get("run", dict) or {}), base)
     values, noise = _observations(observations, base)
@@ -177,6 +184,11 @@ def _observations(section: Section, base: Path) -> tuple[np.ndarray, GaussianNoi
         raise InputError("observations.column is an empty list.")
     dialect = Dialect(**section.given(dict.fromkeys(_DIALECT_KEYS, (str,))))
     groups, noise_column = section.get("groups", str), [noise] if isinstance(noise, str) else []
+    if noise_column and is_number(noise.removesuffix("%")):
+        raise InputError(
+            f"observations.noise is {noise!r}. Give a number in the observations' units, without "
+            "quotes, or the name of a column of them."
+        )
     with section.blamed():
         numbers, labels = read_columns(
             base / _portable(file), [*columns, *noise_column], groups, dialect

@@ -60,11 +60,11 @@ def with_posterior(
         polish(fit, snapshot.points, 5000, 4) if quick else polish(fit, snapshot.points, 10_000)
     )
     levels = points[:, space.dim :].abs()
-    if (bare.converged or accuracy < 1) and (misfit := fit.relative_misfit):
+    if (bare.converged or accuracy < 1 or fit.is_stuck) and (misfit := fit.relative_misfit):
         warnings.append(
             f"The model does not fit the data: the best run's residuals are {misfit:.3g} times the "
             "stated noise. The posterior is then too narrow, or a better mode was missed. Check "
-            "the model, the prior and the noise level, or let the level be inferred."
+            "the outputs' units and order, the prior and the noise level, or infer the level."
         )
     if fit.region and len(points_across(fit, points)):
         warnings.append(

@@ -1,13 +1,14 @@
 """The paper's Algorithm 1 without the simulator: ask for points, tell their outputs."""
 
 import os
+import warnings
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gp_inverse.errors import InputError, RunDirectoryError
+from gp_inverse.errors import GPInverseWarning, InputError, RunDirectoryError
 from gp_inverse.learning.intake import Told, matching_request, read_earlier, read_told
 from gp_inverse.learning.rounds import Rounds
 from gp_inverse.learning.space import Space
@@ -114,7 +115,7 @@ class ActiveLearner:
         Args:
             x: (n, d) points, or one point (d,).
             outputs: For each point its outputs (or its log likelihood). A failed run is NaN, None
-                or an exception. A run that is told twice counts once.
+                or an exception. A run that is told twice counts once, with the later outputs.
             seconds: How long each took, for the record.
         """
         self._open_study()
@@ -156,15 +157,15 @@ class ActiveLearner:
     def _keep(self, told: Told, purpose: Purpose) -> None:
         ledger, space = self._study.ledger, self._study.space
         check_limit("runs", len(ledger.runs) + len(told), MAX_RUNS)
-        known = {run.x.tobytes(): run for run in ledger.runs}
+        known, corrected = {run.x.tobytes(): run for run in ledger.runs}, 0
         for x, outcome in told:
             request = matching_request(x, ledger.pending, space.scale)
             if request is None and (twin := known.get(x.tobytes())):
-                # Only a success can add to what is known of a point, and only after a failure.
-                if space.succeeded(twin) or not space.succeeded(
-                    Run.of(ledger.unasked(x, purpose), outcome)
-                ):
+                if not self._overrules(Run.of(ledger.unasked(x, purpose), outcome), twin):
                     continue
+                if space.succeeded(twin):
+                    self._study.forget_rounds()
+                    corrected += 1
                 ledger.set_aside([twin])
             request = request or ledger.unasked(x, purpose)
             run = Run(
@@ -172,3 +173,15 @@ class ActiveLearner:
             )
             ledger.add(run)
             known[x.tobytes()] = run
+        if corrected:
+            message = f"{corrected} runs were told again with other outputs. The new ones count."
+            warnings.warn(message, GPInverseWarning, stacklevel=3)
+
+    def _overrules(self, new: Run, old: Run) -> bool:
+        """A success replaces a failure. Only `tell` can correct an earlier success."""
+        succeeded = self._study.space.succeeded
+        if not (succeeded(new) and succeeded(old)):
+            return succeeded(new)
+        assert new.outputs is not None and old.outputs is not None
+        same = np.allclose(new.outputs, old.outputs, rtol=1e-9, atol=0, equal_nan=True)
+        return new.purpose == Purpose.UNASKED and not same

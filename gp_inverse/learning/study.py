@@ -56,6 +56,19 @@ class Study:
         runs, pending = self.ledger.snapshot()
         return max(0, self.initial_calls - len(self.space.within_prior(runs)) - len(pending))
 
+    def check_budget(self, max_calls: int) -> None:
+        if self.state is None and self.calls + self.missing_initial_calls() > max_calls:
+            raise InputError(
+                f"max_calls={max_calls} is below the initial design of {self.initial_calls} runs. "
+                "Raise max_calls, or lower initial_calls."
+            )
+
+    def forget_rounds(self) -> None:
+        """For when a run that they were fitted to turns out to be wrong."""
+        if self.store:
+            self.store.write_derived("checkpoint", {})
+        self.state = self._fit = None
+
     def objections(self) -> list[str]:
         """Against the latest round. There are none once it has converged."""
         if self.state is None:

@@ -45,6 +45,8 @@ class Prior:
     @classmethod
     def of(cls, stated: Any, device: torch.device = CPU) -> "Prior":
         """From one distribution of shape (d,) or (), or a dict of name to scalar distribution."""
+        if isinstance(stated, list | tuple):
+            raise InputError('Give several priors as a dict, such as {"rate": Normal(0.0, 1.0)}.')
         if not isinstance(stated, Mapping):
             block = make_block(stated, "The prior", device)
             check_limit("parameters", block.size, MAX_PARAMETERS)

@@ -32,7 +32,7 @@ def write_samples(result: Result, path: str | os.PathLike) -> None:
     A name that a spreadsheet would take for a formula gets an apostrophe in front.
     """
     columns = result.columns()
-    with Path(path).open("w", newline="", encoding="utf-8") as file:
+    with _with_folder(path).open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(
             f"'{name}" if name.lstrip().startswith(tuple("=+-@")) else name for name in columns
@@ -99,7 +99,12 @@ def write_report(result: Result, path: str | os.PathLike) -> None:
             version=__version__,
         )
     )
-    Path(path).write_text(page, "utf-8", errors="backslashreplace")
+    _with_folder(path).write_text(page, "utf-8", errors="backslashreplace")
+
+
+def _with_folder(path: str | os.PathLike) -> Path:
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    return Path(path)
 
 
 def _png(figure: Figure) -> tuple[str, int]:

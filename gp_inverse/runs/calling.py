@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gp_inverse.errors import SetupError
+from gp_inverse.errors import SetupError, SimulatorError
 from gp_inverse.problem.arrays import as_array
 from gp_inverse.runs.records import Outcome
 
@@ -24,8 +24,10 @@ def call(simulator: Callable[[np.ndarray], Any], x: np.ndarray) -> Outcome:
         outputs = as_array(returned, "The simulator's output").ravel()
     except SetupError:
         raise
-    except (Exception, SystemExit):  # Wrapped scripts report a failure by sys.exit.
-        return Outcome(None, current_traceback(), time.perf_counter() - started)
+    except (Exception, SystemExit) as error:  # Wrapped scripts report a failure by sys.exit.
+        explained = isinstance(error, SimulatorError) and not error.__cause__
+        text = str(error) if explained else current_traceback()
+        return Outcome(None, text[-_LONGEST_ERROR:] or repr(error), time.perf_counter() - started)
     return Outcome(outputs, "", time.perf_counter() - started)
 
 

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from gp_inverse.errors import InputError, SetupError, SimulatorError
+from gp_inverse.errors import GPInverseError, InputError, SetupError, SimulatorError
 from gp_inverse.limits import check_positive
 from gp_inverse.problem.arrays import as_array
-from gp_inverse.runs.processes import kill_tree
+from gp_inverse.runs.processes import guarded
 from gp_inverse.runs.templates import Template, fill
 from gp_inverse.tables.outputs import read_outputs
 
@@ -111,9 +111,10 @@ class CommandSimulator:
         except SetupError:
             raise
         except Exception as error:
+            # Only a fault in the user's parser has a traceback worth showing.
             raise SimulatorError(
                 f"{error}{_last_words(folder)}\nIts folder is kept: {folder}"
-            ) from error
+            ) from (None if isinstance(error, GPInverseError) else error)
         if not self.keep and np.isfinite(outputs).all():
             shutil.rmtree(folder, ignore_errors=True)
         return outputs
@@ -147,14 +148,12 @@ class CommandSimulator:
             except OSError as error:
                 raise SetupError(f"Could not start {command[0]}: {error.strerror}.") from error
             try:
-                code = process.wait(self.timeout)
+                with guarded(process):
+                    code = process.wait(self.timeout)
             except subprocess.TimeoutExpired:
                 raise SimulatorError(
                     f"The program was stopped at its time limit of {self.timeout:g} s."
                 ) from None
-            finally:
-                kill_tree(process.pid)
-                process.wait()
         if -code in (signal.SIGTERM, signal.SIGINT):
             # A scheduler signals a job's every process. Let ours arrive before this is recorded.
             time.sleep(1)

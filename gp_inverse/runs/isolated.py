@@ -17,7 +17,7 @@ import numpy as np
 
 from gp_inverse.errors import SetupError
 from gp_inverse.runs.calling import call, timed_out
-from gp_inverse.runs.processes import follow_parent, kill_tree
+from gp_inverse.runs.processes import follow_parent, kill_tree, same_imports
 from gp_inverse.runs.records import Outcome
 
 
@@ -25,9 +25,8 @@ def call_with_time_limit(simulator: Callable, x: np.ndarray, limit: float) -> Ou
     with tempfile.TemporaryDirectory(prefix="gp-inverse-") as name:
         folder = Path(name)
         (folder / "task").write_bytes(cloudpickle.dumps((simulator, x)))
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
         arguments = [sys.executable, "-m", __name__, name, str(os.getpid())]
-        child = subprocess.Popen(arguments, env=environment, stdin=subprocess.DEVNULL)
+        child = subprocess.Popen(arguments, env=same_imports(), stdin=subprocess.DEVNULL)
         try:
             # Starting Python and importing the simulator do not count against the limit.
             while child.poll() is None and not (folder / "started").exists():

@@ -2,11 +2,16 @@
 
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import psutil
+
+_GUARD = "import sys; sys.stdin.read(); from {} import kill_tree; kill_tree({})"
 
 
 def kill_tree(pid: int) -> None:
@@ -27,6 +32,34 @@ def _kill_group(leader: int) -> None:
     if hasattr(os, "killpg"):
         with suppress(OSError):
             os.killpg(leader, signal.SIGKILL)
+
+
+def same_imports() -> dict[str, str]:
+    """The environment in which another Python finds the modules that this one does."""
+    return os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+
+
+@contextmanager
+def guarded(program: subprocess.Popen) -> Iterator[None]:
+    """Kill the program's tree when the block ends, or when this process is killed outright.
+
+    For the second, a guard process waits on a pipe, which closes when we die.
+    """
+    guard = None
+    try:
+        command = [sys.executable, "-c", _GUARD.format(__name__, program.pid)]
+        # With no room for one more process, the run is worth more than its guard.
+        with suppress(OSError):
+            guard = subprocess.Popen(
+                command, stdin=subprocess.PIPE, env=same_imports(), start_new_session=True
+            )
+        yield
+    finally:
+        kill_tree(program.pid)
+        program.wait()
+        if guard is not None:
+            guard.kill()
+            guard.communicate()
 
 
 def follow_parent(parent: int) -> None:

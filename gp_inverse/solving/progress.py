@@ -44,4 +44,6 @@ class Progress:
         error = study.state.history[-1].error if study.state else math.nan
         limit = study.rounds.rule.error_limit(study.space.dim)
         accuracy = "not measured yet" if math.isnan(error) else f"{error:.3g} (goal {limit:.2g})"
-        return f"{failures} failed, accuracy {accuracy}"
+        # Once the goal is met, say why the study goes on.
+        reasons = study.objections()[:1] if error <= limit else []
+        return ", but ".join([f"{failures} failed, accuracy {accuracy}", *reasons])

@@ -95,11 +95,7 @@ def solve(
         study = learner._study
         if batch_size is None and not asynchronous:
             study.batch_size = workers * -(-study.batch_size // workers)
-        if study.state is None and study.calls + study.missing_initial_calls() > max_calls:
-            raise InputError(
-                f"max_calls={max_calls} is below the initial design of {study.initial_calls} runs. "
-                "Raise max_calls, or lower initial_calls."
-            )
+        study.check_budget(max_calls)
         # Workers that would idle in the first batch draw from the prior too.
         if initial_calls is None and batch_size is None:
             study.initial_calls = max(study.initial_calls, min(workers, max_calls))

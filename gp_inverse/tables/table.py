@@ -216,7 +216,8 @@ def _is_units(row: Row, later: list[Row]) -> bool:
         or any(_STARTS_LIKE_A_NUMBER.match(str(cell)) for cell in row.cells)
     ):
         return False
-    over_numbers = [str(cell) for cell, below in zip(row.cells, later[0].cells) if is_number(below)]
+    numeric = {i for below in later[:5] for i, cell in enumerate(below.cells) if is_number(cell)}
+    over_numbers = [str(cell) for i, cell in enumerate(row.cells) if i in numeric]
     words = [cell for cell in over_numbers if not is_missing(cell)]
     dashes = over_numbers.count("-")  # No unit, or no value.
     if dashes and not words:
