@@ -160,3 +160,13 @@ def test_the_papers_methods_refuse_unknown_noise(method):
 def test_a_list_of_priors_is_pointed_to_the_dict_form():
     with pytest.raises(gi.InputError, match="as a dict"):
         gi.InverseProblem(np.sin, [scipy.stats.norm()] * 2, [0, 0], gi.GaussianNoise(1.0))
+
+
+@pytest.mark.parametrize("family", ["Normal", "LogNormal", "Uniform"])
+def test_priors_of_one_family_have_the_sum_of_their_densities(family):
+    ends = torch.tensor([[0.5, 2.0], [-1.0, 0.25], [1.0, 3.0]], dtype=torch.float64)
+    parts = [getattr(torch.distributions, family)(*pair) for pair in ends]
+    prior = Prior.of(dict(zip("abc", parts)))
+    x = prior.sample(20, seed=0)
+    expected = sum(part.log_prob(column) for part, column in zip(parts, x.T))
+    torch.testing.assert_close(prior.log_prob(x), expected)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,6 +14,12 @@ from torch.distributions.transforms import Transform
 
 from gp_inverse.errors import InputError
 from gp_inverse.numerics.randomness import CPU, seeded_global_generator
+
+_BATCHABLE: dict[type, tuple[str, str]] = {
+    torch.distributions.Normal: ("loc", "scale"),
+    torch.distributions.LogNormal: ("loc", "scale"),
+    torch.distributions.Uniform: ("low", "high"),
+}
 
 
 class Block(Protocol):
@@ -42,6 +49,18 @@ def make_block(distribution: Any, label: str, device: torch.device) -> Block:
     if isinstance(distribution, Distribution):
         return _TorchBlock(distribution, label, device)
     return _ScipyBlock(distribution, label)
+
+
+def as_one_batch(blocks: Sequence[Block]) -> Distribution | None:
+    """Scalar priors that are all of one common family, whose densities then take a single call."""
+    parts = [getattr(block, "_on_device", None) for block in blocks]
+    family: type = type(parts[0])
+    if family not in _BATCHABLE or any(type(part) is not family for part in parts):
+        return None
+    arguments = [
+        torch.cat([getattr(part, name).flatten() for part in parts]) for name in _BATCHABLE[family]
+    ]
+    return family(*arguments, validate_args=False)
 
 
 def _discrete_error(label: str) -> InputError:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch.nn.functional import logsigmoid
 from gp_inverse.errors import InputError
 from gp_inverse.limits import MAX_PARAMETERS, check_limit
 from gp_inverse.numerics.randomness import CPU, derive_seed
-from gp_inverse.prior.blocks import Block, make_block
+from gp_inverse.prior.blocks import Block, as_one_batch, make_block
 
 _REFERENCE_DRAWS = 4001
 _ONE_SD = (0.158655, 0.841345)
@@ -27,6 +28,7 @@ class Prior:
     def __init__(self, blocks: Sequence[Block], names: Sequence[str], device: torch.device) -> None:
         self.blocks, self.names, self.device = tuple(blocks), tuple(names), device
         self.dim = len(self.names)
+        self._batch = as_one_batch(blocks) if len(blocks) == self.dim > 1 else None
         self.lower = torch.cat([block.lower for block in blocks]).to(device)
         self.upper = torch.cat([block.upper for block in blocks]).to(device)
         self._inner_lower = self.lower.nextafter(self.upper)
@@ -100,11 +102,12 @@ class Prior:
         return x.clamp(self._inner_lower, self._inner_upper)
 
     def _log_density(self, x: Tensor) -> Tensor:
-        parts = x.split([block.size for block in self.blocks], -1)
-        total = self.blocks[0].log_prob(parts[0])
-        for block, part in zip(self.blocks[1:], parts[1:]):
-            total = total + block.log_prob(part)
-        return total.nan_to_num(-math.inf, -math.inf, -math.inf)
+        if self._batch is not None:
+            terms = list(self._batch.log_prob(x).unbind(-1))
+        else:
+            parts = x.split([block.size for block in self.blocks], -1)
+            terms = [block.log_prob(part) for block, part in zip(self.blocks, parts)]
+        return reduce(torch.add, terms).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def _warped(self, x: Tensor) -> Tensor:
         if not len(self._logarithmic):
