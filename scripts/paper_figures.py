@@ -174,7 +174,7 @@ def marginals(draws: dict[str, np.ndarray], truth: np.ndarray, symbol: str = "x"
             panel.set_visible(False)
             continue
         exact = draws["reference"][:, index]
-        sd = exact.std() or 1.0  # A quick run's reference may be a single point.
+        sd = max(exact.std(), 1e-9)  # A quick run's reference may be a single point.
         edges = exact.mean() + sd * np.linspace(-5, 5, 101)
         for name, points in draws.items():
             shares = np.histogram(points[:, index], edges)[0] / len(points)

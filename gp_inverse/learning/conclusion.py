@@ -62,7 +62,8 @@ def with_posterior(
     levels = points[:, space.dim :].abs()
     if (bare.converged or accuracy < 1 or fit.is_stuck) and (misfit := fit.relative_misfit):
         warnings.append(
-            f"The model does not fit the data: the best run's residuals are {misfit:.3g} times the "
+            f"The model does not fit the data{'' if bare.converged else ' at any run so far'}: "
+            f"the best run's residuals are {misfit:.3g} times the "
             "stated noise. The posterior is then too narrow, or a better mode was missed. Check "
             "the outputs' units and order, the prior and the noise level, or infer the level."
         )
