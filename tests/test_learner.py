@@ -93,3 +93,13 @@ def test_earlier_runs_replace_the_initial_design(tmp_path):
     assert result.runs.purposes == ["earlier"] * 9 + ["posterior"] * 4
     assert result.calls == linear.calls == 4
     assert len(gi.ActiveLearner(linear.problem(), earlier_runs=tmp_path / "a").result().runs) == 13
+
+
+def test_a_resume_with_earlier_runs_gives_the_samples_of_an_unbroken_study(tmp_path):
+    linear = Linear()
+    x = np.random.default_rng(0).standard_normal((9, 2))
+    earlier = x, [*outputs_at(linear, x[:-1]), None]
+    options = {"earlier_runs": earlier, "seed": 0, "stop": NEVER, **LIGHT}
+    gi.solve(linear.problem(), max_calls=4, run_dir=tmp_path, **options)
+    resumed = gi.solve(linear.problem(), max_calls=8, run_dir=tmp_path, **options)
+    assert resumed.samples.equal(gi.solve(linear.problem(), max_calls=8, **options).samples)

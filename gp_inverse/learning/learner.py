@@ -18,7 +18,7 @@ from gp_inverse.limits import MAX_RUNS, check_count, check_limit
 from gp_inverse.numerics.randomness import resolve_device, resolve_seed
 from gp_inverse.problem.inverse_problem import InverseProblem
 from gp_inverse.result import Result
-from gp_inverse.runs.records import Purpose, Run
+from gp_inverse.runs.records import Purpose, Request, Run
 from gp_inverse.runs.store import Header, Store
 from gp_inverse.smc.sampler import SMCSettings
 from gp_inverse.surrogates.interface import Surrogate
@@ -161,7 +161,8 @@ class ActiveLearner:
         for x, outcome in told:
             request = matching_request(x, ledger.pending, space.scale)
             if request is None and (twin := known.get(x.tobytes())):
-                if not self._overrules(Run.of(ledger.unasked(x, purpose), outcome), twin):
+                # No new index until it is kept: indices seed the later batches.
+                if not self._overrules(Run.of(Request(twin.index, x, purpose), outcome), twin):
                     continue
                 if space.succeeded(twin):
                     self._study.forget_rounds()
