@@ -16,14 +16,15 @@ _HOMES = {
         "SetupError",
         "SimulatorError",
     ],
+    "emulator.model": ["Emulator"],
     "gp.constrained": ["ConstrainedGP"],
     "gp.distributions": ["UpperTruncatedNormal"],
     "gp.fitting": ["fit_map"],
     "gp.likelihood": ["TruncatedLogNormalLikelihood"],
     "gp.nuts": ["fit_nuts"],
     "learning.learner": ["ActiveLearner"],
-    "learning.stopping": ["StopRule"],
-    "learning.stored_result": ["load"],
+    "learning.judging.stopping": ["StopRule"],
+    "learning.concluding.stored_result": ["load"],
     "numerics.divergence": ["cs_divergence"],
     "problem.batched": ["BatchedSimulator"],
     "problem.inverse_problem": ["InverseProblem"],
@@ -35,6 +36,7 @@ _HOMES = {
     "smc.sampler": ["SMCSettings"],
     "smc.standalone": ["sample_smc"],
     "solving.solve": ["solve"],
+    "surrogates.acquisition": ["Acquisition"],
     "surrogates.interface": ["Approximation", "Surrogate", "TrainingData"],
     "surrogates.residual": ["ResidualGP"],
     "surrogates.scalar": ["CFBGP", "CGPMAP2", "GPMAP1"],
@@ -55,6 +57,7 @@ def __dir__() -> list[str]:
 
 
 if TYPE_CHECKING:
+    from gp_inverse.emulator.model import Emulator
     from gp_inverse.errors import (
         GPInverseError,
         GPInverseWarning,
@@ -69,9 +72,9 @@ if TYPE_CHECKING:
     from gp_inverse.gp.fitting import fit_map
     from gp_inverse.gp.likelihood import TruncatedLogNormalLikelihood
     from gp_inverse.gp.nuts import fit_nuts
+    from gp_inverse.learning.concluding.stored_result import load
+    from gp_inverse.learning.judging.stopping import StopRule
     from gp_inverse.learning.learner import ActiveLearner
-    from gp_inverse.learning.stopping import StopRule
-    from gp_inverse.learning.stored_result import load
     from gp_inverse.numerics.divergence import cs_divergence
     from gp_inverse.problem.batched import BatchedSimulator
     from gp_inverse.problem.inverse_problem import InverseProblem
@@ -83,6 +86,7 @@ if TYPE_CHECKING:
     from gp_inverse.smc.sampler import SMCSettings
     from gp_inverse.smc.standalone import sample_smc
     from gp_inverse.solving.solve import solve
+    from gp_inverse.surrogates.acquisition import Acquisition
     from gp_inverse.surrogates.interface import Approximation, Surrogate, TrainingData
     from gp_inverse.surrogates.residual import ResidualGP
     from gp_inverse.surrogates.scalar import CFBGP, CGPMAP2, GPMAP1
@@ -91,11 +95,13 @@ __all__ = [
     "CFBGP",
     "CGPMAP2",
     "GPMAP1",
+    "Acquisition",
     "ActiveLearner",
     "Approximation",
     "BatchedSimulator",
     "CommandSimulator",
     "ConstrainedGP",
+    "Emulator",
     "GPInverseError",
     "GPInverseWarning",
     "GaussianNoise",

@@ -3,11 +3,15 @@
 import html
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from gp_inverse.emulator.model import Emulator
+from gp_inverse.surrogates.residual.refit import refit_emulator
 
 CONVERGED, BUDGET_SPENT, UNFINISHED = "converged", "out of budget", "unfinished"
 TABLE_HEADINGS = ("mean", "sd", "5%", "median", "95%")
@@ -22,7 +26,7 @@ class Round:
         change: The Cauchy-Schwarz divergence from the last round's posterior.
         error: The standard deviation of predicted less true log likelihood, over the latest
             `fresh_runs` posterior draws. Each was predicted by a fit that had not seen it.
-        doubt: How much the surrogate's own uncertainty varies over the posterior.
+        doubt: The spread of the surrogate's own uncertainty over the posterior.
         open_leads: Whether exploration has more to do.
         open_edge: Whether the edge of a failing region needs more runs.
         failures_unclear: Whether too few runs are in the posterior to call its failures scatter.
@@ -93,6 +97,7 @@ class Result:
         observation_std: (m,): the noise levels, with inferred ones at their medians.
         predictive: (3, m): the 5%, 50% and 95% points of the simulator's outputs under the
             posterior, without noise. Empty where there is none.
+        fitted_emulator: The study's own, if it has one. Use `emulator`.
     """
 
     samples: Tensor
@@ -115,6 +120,28 @@ class Result:
     observations: np.ndarray = field(default_factory=lambda: np.empty(0))
     observation_std: np.ndarray = field(default_factory=lambda: np.empty(0))
     predictive: np.ndarray = field(default_factory=lambda: np.empty((3, 0)))
+    fitted_emulator: Emulator | None = None
+
+    @cached_property
+    def emulator(self) -> Emulator | None:
+        """Predicts every output: `mean, std = result.emulator(x)`.
+
+        Where the study has none of its own, one is fitted to the runs on first use. It is None for
+        a bare log likelihood, and until two runs have succeeded.
+        """
+        if self.fitted_emulator is not None:
+            return self.fitted_emulator
+        good = ~self.runs.failed
+        if not len(self.observations) or good.sum() < 2:
+            return None
+        return refit_emulator(
+            self.runs.x[good],
+            self.runs.outputs[good],
+            self.prior_samples[:, : len(self.names)],
+            self.observations,
+            self.observation_std,
+            self.samples.device,
+        )
 
     @property
     def failures(self) -> int:

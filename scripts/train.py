@@ -1,48 +1,147 @@
-"""Solve any example with any method, device and seed.
+"""Solve your problem, or an example, with your model, and save the fitted model.
 
-python scripts/train.py lynx_hare --method cfbgp --device cuda --seed 3 --run-dir runs/lynx
+  python scripts/train.py study.py:problem --model study.py:DeepGP --save model.pt
+  python scripts/train.py problem.toml --device cuda --run-dir study
+  python scripts/train.py lynx_hare --method cfbgp --seed 3
+
+The exit code is 0 if it converged, 3 if it did not, and 1 for an error.
 """
 
 import argparse
+import inspect
 import sys
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import torch
 
 import gp_inverse as gi
+from gp_inverse.cli.problem_file import read_problem_file
+from gp_inverse.cli.python_simulator import load_module
+from gp_inverse.cli.sections import suggestion
+from gp_inverse.surrogates.methods import METHODS
 
 SEEDED = ("gaussian", "diffusion", "lung")
+DEFAULTS = {"method": "auto", "seed": 0, "max_calls": 400}
+
+
+def parse_arguments() -> dict[str, Any]:
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        formatter_class=argparse.RawTextHelpFormatter,
+        argument_default=argparse.SUPPRESS,
+    )
+    add = parser.add_argument
+    add(
+        "problem",
+        help="FILE.py:NAME (an InverseProblem, or a function that returns one),\n"
+        f"a problem file, or one of {', '.join(gi.examples.__all__)}",
+    )
+    add("--model", help="FILE.py:NAME: a subclass of ConstrainedGP, ResidualGP or Surrogate")
+    add("--save", type=Path, help="where to write the fitted model, for torch.load")
+    add("--method", help="auto, residual, gpmap-i, cgpmap-ii or cfbgp")
+    add("--device")
+    add("--seed", type=int, help="of the study (default: 0)")
+    add("--instance", type=int, help="the seed of an example's synthetic observations")
+    add("--max-calls", type=int, help="default: 400")
+    add("--initial-calls", type=int)
+    add("--batch-size", type=int)
+    add("--stop", choices=["validated", "paper"])
+    add("--from-prior", dest="adaptive", action="store_false", help="the paper's baseline")
+    add("--workers", type=int)
+    add("--run-dir")
+    return vars(parser.parse_args())
+
+
+def named_object(stated: str) -> Any:
+    file, _, name = stated.rpartition(":")
+    if not file:
+        raise gi.InputError(f"{stated!r} must read FILE.py:NAME.")
+    module = load_module(Path(file).absolute())
+    # Workers and the saved model then carry the file's code, and need no import of it.
+    cloudpickle.register_pickle_by_value(module)
+    if not hasattr(module, name):
+        public = [key for key in vars(module) if not key.startswith("_")]
+        raise gi.InputError(f"{file} has no {name!r}. {suggestion(name, public)}")
+    return getattr(module, name)
+
+
+def read_problem(stated: str, instance: int) -> tuple[gi.InverseProblem, dict[str, Any]]:
+    """The problem, and the arguments of `solve` that come with it."""
+    if stated in gi.examples.__all__:
+        build = getattr(gi.examples, stated)
+        return build(seed=instance) if stated in SEEDED else build(), {}
+    if stated.lower().endswith(".toml"):
+        file = read_problem_file(Path(stated))
+        if file.scheduler:
+            raise gi.InputError("A problem file that names a scheduler needs `gp-inverse run`.")
+        return file.problem, file.options
+    if ":" not in stated:
+        raise gi.InputError(
+            f"{stated!r} is not FILE.py:NAME, a .toml file or an example. "
+            f"{suggestion(stated, gi.examples.__all__)}"
+        )
+    found = named_object(stated)
+    if callable(found) and not any(
+        argument.default is argument.empty
+        for argument in inspect.signature(found).parameters.values()
+    ):
+        found = found()
+    if not isinstance(found, gi.InverseProblem):
+        raise gi.InputError(f"{stated} must be an InverseProblem, or return one with no arguments.")
+    return found, {}
+
+
+def read_model(stated: str, method: str) -> gi.Surrogate:
+    found, method = named_object(stated), method.lower()
+    if isinstance(found, type) and issubclass(found, gi.ConstrainedGP):
+        if method not in ("auto", "gpmap-i", "cgpmap-ii", "cfbgp"):
+            raise gi.InputError("A ConstrainedGP needs --method gpmap-i, cgpmap-ii or cfbgp.")
+        return METHODS.get(method, gi.CGPMAP2)(model=found)
+    if isinstance(found, type) and issubclass(found, gi.Surrogate):
+        found = found()
+    if not isinstance(found, gi.Surrogate):
+        raise gi.InputError(f"{stated} must be a subclass of ConstrainedGP or of Surrogate.")
+    if method != "auto" and not isinstance(found, METHODS.get(method, ())):
+        raise gi.InputError(f"{stated} is a method of its own, and not {method!r}.")
+    return found
+
+
+def fitted_model(result: gi.Result) -> Any:
+    """A module that takes points in the user's units, or else the user's own approximation."""
+    if hasattr(result.surrogate, "as_module"):
+        return result.surrogate.as_module()
+    return result.surrogate
+
+
+def train(given: dict[str, Any]) -> gi.Result:
+    problem, options = read_problem(given.pop("problem"), given.pop("instance", 0))
+    model, save = given.pop("model", None), given.pop("save", None)
+    options = DEFAULTS | options | given
+    if model is not None:
+        options["method"] = read_model(model, options["method"])
+    if save is not None:  # A path that cannot be written must show before any run is spent.
+        save.parent.mkdir(parents=True, exist_ok=True)
+        (partial := save.with_name(f".{save.name}.partial")).touch()
+        partial.unlink()
+        if save.is_dir():
+            raise gi.InputError(f"--save needs a file name, and {save} is a folder.")
+    result = gi.solve(problem, **options)
+    print(result.summary())
+    if save is not None and result.surrogate is not None:
+        torch.save(fitted_model(result), partial, pickle_module=cloudpickle)
+        partial.replace(save)
+        print(f"Saved the fitted model to {save}.")
+    return result
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("example", choices=gi.examples.__all__)
-    parser.add_argument(
-        "--method", default="auto", help="auto, residual, gpmap-i, cgpmap-ii or cfbgp"
-    )
-    parser.add_argument("--device", default="cpu")
-    parser.add_argument("--seed", type=int, default=0, help="of the study")
-    parser.add_argument(
-        "--instance", type=int, default=0, help="the seed of synthetic observations"
-    )
-    parser.add_argument("--max-calls", type=int, default=400)
-    parser.add_argument("--initial-calls", type=int)
-    parser.add_argument("--batch-size", type=int)
-    parser.add_argument("--stop", choices=["validated", "paper"], default="validated")
-    parser.add_argument(
-        "--from-prior", dest="adaptive", action="store_false", help="the paper's baseline"
-    )
-    parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--run-dir")
-    options = vars(parser.parse_args())
-    name, instance = options.pop("example"), options.pop("instance")
-    build = getattr(gi.examples, name)
     try:
-        result = gi.solve(build(seed=instance) if name in SEEDED else build(), **options)
-    except gi.GPInverseError as error:
+        return 0 if train(parse_arguments()).converged else 3
+    except (gi.GPInverseError, OSError) as error:
         print(error, file=sys.stderr)
         return 1
-    print(result.summary())
-    return 0 if result.converged else 3
 
 
 if __name__ == "__main__":

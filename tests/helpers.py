@@ -6,7 +6,7 @@ import numpy as np
 import psutil
 import scipy.stats
 import torch
-from torch.distributions import Normal
+from torch.distributions import LogNormal, Normal
 
 import gp_inverse as gi
 
@@ -82,3 +82,43 @@ def is_gone(pid):
         return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+class Decay:
+    """amount * exp(-rate * t), measured at 12 times, which counts its calls."""
+
+    times, truth = np.linspace(0, 5, 12), np.array([4.0, 0.6])
+
+    def __init__(self, std=0.05, seed=0):
+        self.std, self.calls = std, 0
+        scatter = std * np.random.default_rng(seed).standard_normal(12)
+        self.observed = self.model(self.truth) + scatter
+        self.prior = {"amount": LogNormal(1.0, 1.0), "rate": LogNormal(-1.0, 1.0)}
+
+    def model(self, x):
+        return x[..., :1] * np.exp(-x[..., 1:] * self.times)
+
+    def __call__(self, x):
+        self.calls += 1
+        return self.model(x)
+
+    def log_likelihood(self, x):
+        return -0.5 * np.square((self.model(x) - self.observed) / self.std).sum(-1)
+
+    def problem(self, simulator=None, **changes):
+        stated = {
+            "prior": self.prior,
+            "observations": self.observed,
+            "noise": gi.GaussianNoise(self.std),
+        }
+        return gi.InverseProblem(simulator or self, **stated | changes)
+
+    def draws(self):
+        """The posterior, from a box about it on which the prior's density is applied."""
+
+        def log_density(x):
+            prior = scipy.stats.lognorm.logpdf(x, 1, scale=np.exp([1, -1])).sum(-1)
+            return self.log_likelihood(x) + prior
+
+        box = np.random.default_rng(0).uniform([3.7, 0.52], [4.3, 0.68], (200_000, 2))
+        return importance_draws(log_density, box)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 from helpers import LIGHT, NEVER, Linear, standard_normal
-from problems import failing_solver
 
 import gp_inverse as gi
 from gp_inverse.surrogates.failure_region import FailureRegion
+from scripts.benchmarks.problems import failing_solver
 
 
 def scattered(x, rate):

@@ -10,42 +10,14 @@ import scipy.stats
 import torch
 from gpytorch import constraints, kernels, priors
 from helpers import bumpy_data
+from models import DeepGP, PlainForwardGP, ProductGP, SumGP
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import gp_inverse as gi
 from gp_inverse.gp.covariance import Covariance
 from gp_inverse.gp.hyperparameters import Hyperparameters
 
-
-class SumGP(gi.ConstrainedGP):
-    """Stock kernels, constraints and priors, and a mean."""
-
-    def build_kernel(self, dim):
-        matern = kernels.MaternKernel(
-            ard_num_dims=dim, lengthscale_prior=priors.LogNormalPrior(0.5, 1.0)
-        )
-        smooth = kernels.RBFKernel(
-            lengthscale_prior=priors.UniformPrior(0.1, 5.0),
-            lengthscale_constraint=constraints.Interval(0.1, 5.0),
-        )
-        return kernels.ScaleKernel(matern + smooth, outputscale_prior=priors.HalfCauchyPrior(1.0))
-
-    def build_mean(self, dim):
-        return gpytorch.means.ConstantMean(constant_prior=priors.NormalPrior(0.0, 1.0))
-
-
-class ProductGP(gi.ConstrainedGP):
-    """A kernel that has no fast path."""
-
-    def build_kernel(self, dim):
-        first, second = (
-            kernels.MaternKernel(nu=nu, lengthscale_prior=priors.GammaPrior(2.0, 0.5))
-            for nu in (1.5, 2.5)
-        )
-        return kernels.ScaleKernel(first * second)
-
-
-MODELS = [gi.ConstrainedGP, SumGP, ProductGP]
+MODELS = [gi.ConstrainedGP, SumGP, ProductGP, DeepGP, PlainForwardGP]
 
 
 def dense_prediction(model, x):
@@ -123,10 +95,32 @@ def test_marginal_likelihood_equals_gpytorch(kind):
 
 @pytest.mark.parametrize("kind", MODELS)
 def test_potential_passes_gradcheck(kind, device):
-    hyperparameters = Hyperparameters(kind(*bumpy_data(12, 3, device)))
+    hyperparameters = Hyperparameters(kind(*bumpy_data(12, 3, device)).to(device, torch.float64))
     start = hyperparameters.vector().requires_grad_()
     assert torch.autograd.gradcheck(hyperparameters.potential, [start], eps=1e-5)
     assert (torch.autograd.grad(hyperparameters.potential(start), start)[0] != 0).all()
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [constraints.GreaterThan(0.2), constraints.LessThan(4.0), constraints.Interval(0.2, 4.0)],
+)
+def test_the_jacobian_of_a_hyperparameter_is_autograds(constraint):
+    class Bare(gpytorch.Module):
+        def log_marginal_likelihood(self):
+            return torch.zeros(())
+
+    model, prior = Bare(), priors.NormalPrior(1.0, 2.0)
+    model.kernel = kernels.RBFKernel(lengthscale_constraint=constraint, lengthscale_prior=prior)
+    hyperparameters, gaps = Hyperparameters(model.double()), []
+
+    def value(free):
+        return hyperparameters.at(free, lambda: model.kernel.lengthscale.sum())
+
+    for free in torch.tensor([[-0.7], [0.9]]).double():
+        slope = torch.autograd.functional.jacobian(value, free)
+        gaps.append(hyperparameters.potential(free) + prior.log_prob(value(free)) + slope.log())
+    torch.testing.assert_close(*gaps)
 
 
 def paper_potential(logs, x, y):
@@ -249,7 +243,7 @@ class LargestTensor(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize("kind", [gi.ConstrainedGP, ProductGP])
+@pytest.mark.parametrize("kind", [gi.ConstrainedGP, ProductGP, DeepGP, PlainForwardGP])
 def test_prediction_is_chunked_and_differentiable(kind):
     data = bumpy_data(40, 2)
     whole, capped = kind(*data, 0.0), kind(*data, 0.0, max_memory=2**18)

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 import torch
 from helpers import LIGHT, NEVER, Linear
-from synchronisations import synchronisations_per_step
 from torch.distributions import LogNormal, Uniform
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import gp_inverse as gi
+from scripts.benchmarks.speed.synchronisations import synchronisations_per_step
 
 
 class NoMetaTensors(TorchDispatchMode):

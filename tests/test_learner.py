@@ -5,7 +5,7 @@ import torch
 from helpers import LIGHT, NEVER, Linear
 
 import gp_inverse as gi
-from gp_inverse.surrogates.interface import spread_out
+from gp_inverse.surrogates.acquisition import spread_out
 
 
 def outputs_at(linear, x):

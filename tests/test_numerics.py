@@ -7,6 +7,7 @@ import torch
 import gp_inverse as gi
 from gp_inverse.numerics.least_squares import descend
 from gp_inverse.numerics.linalg import InverseFactor, gaussian_terms, jittered_cholesky
+from gp_inverse.numerics.randomness import gamma, make_generator
 
 
 def pairwise_divergence(a, b):
@@ -70,3 +71,9 @@ def test_descent_finds_the_minimum_of_each_basin():
     ends = descend(lambda x: 10 * (x.square() - 2), torch.tensor([[-0.5], [3.0]]).double(), 30)
     best = scipy.optimize.minimize_scalar(lambda x: 100 * (x**2 - 2) ** 2 + x**2, (1, 2)).x
     np.testing.assert_allclose(ends.flatten(), [-best, best], atol=1e-4)
+
+
+@pytest.mark.parametrize("concentration", [1.0, 3.5, 40.0])
+def test_gamma_draws_follow_scipy(concentration):
+    draws = gamma(concentration, (400_000,), make_generator(0, torch.device("cpu")))
+    assert scipy.stats.kstest(draws, scipy.stats.gamma(concentration).cdf).statistic < 0.003

@@ -62,6 +62,15 @@ def test_vector_priors(stated):
     np.testing.assert_allclose(draws.mean(0), 1, atol=0.05)
 
 
+def test_the_jacobian_of_the_free_coordinates_is_autograds():
+    below = scipy.stats.truncnorm(-np.inf, 1)
+    prior = Prior.of({"a": td.Uniform(-1.0, 6.0), "b": td.Gamma(2.0, 3.0), "c": below})
+    for free in prior.to_free(prior.sample(3, seed=0)):
+        x, log_density = prior.from_free(free[None])
+        slopes = torch.autograd.functional.jacobian(lambda u: prior.from_free(u[None])[0][0], free)
+        torch.testing.assert_close(log_density, prior.log_prob(x) + slopes.slogdet()[1])
+
+
 def test_features_do_not_depend_on_units():
     first, second = (
         Prior.of({"a": td.LogNormal(math.log(u), 1.0), "b": td.Uniform(0.0, u)})

@@ -1,17 +1,19 @@
 """Each script in its quick mode, so that the long runs can always be made again."""
 
 import runpy
+import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
-import common
 import numpy as np
 import pytest
 import torch
-from make_references import balanced_subset
-from problems import PROBLEMS
 
 import gp_inverse as gi
+from scripts import common
+from scripts.benchmarks.problems import PROBLEMS
+from scripts.paper.references import balanced_subset
 
 SCRIPTS = Path(__file__).parent.parent / "scripts"
 
@@ -23,47 +25,116 @@ def script(tmp_path, monkeypatch, capsys):
     def run(name, *arguments):
         quick = ["--quick", "--out", tmp_path, "--threads", torch.get_num_threads()]
         monkeypatch.setattr(sys, "argv", [name, *map(str, [*arguments, *quick])])
-        __import__(name).main()
+        import_module(f"scripts.{name}").main()
         return capsys.readouterr().out
 
     return run
 
 
 def test_the_paper_from_references_to_figures(script, tmp_path):
-    assert "effective_sample_size" in script("make_references")
+    assert "effective_sample_size" in script("paper.references")
     for example in ("gaussian", "diffusion", "lung"):
-        assert script("paper_experiments", example).count("out of budget") >= 4
+        assert script("paper.experiments", example).count("out of budget") >= 4
     stored = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("runs/*.npz")}
-    script("paper_experiments", "lung")
+    script("paper.experiments", "lung")
     assert stored == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("runs/*.npz")}
-    assert script("paper_figures").count("| CFBGP | 0 | 8 |") == 2
+    assert script("paper.figures").count("| CFBGP | 0 | 8 |") == 2
     assert len(list(tmp_path.rglob("figures/*.png"))) == 11
 
 
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("benchmark_calls", "1 of 1 converged"),
-        ("benchmark_async", "| batch | 0 |"),
-        ("benchmark_scaling", "MB after each quarter"),
-        ("benchmark_speed", "residual GP: 0"),
-        ("benchmark_coverage", "| 90% |"),
+        ("benchmarks.calls", "1 of 1 converged"),
+        ("benchmarks.workers", "| batch | 0 |"),
+        ("benchmarks.scaling", "MB after each quarter"),
+        ("benchmarks.speed.__main__", "residual GP: 0"),
+        ("benchmarks.coverage", "| 90% |"),
     ],
 )
 def test_a_benchmark_prints_its_table_and_resumes(name, expected, script):
     printed = script(name)
     assert expected in printed
-    if name != "benchmark_speed":  # It keeps its times, but counts synchronisations afresh.
+    if (
+        name != "benchmarks.speed.__main__"
+    ):  # It keeps its times, but counts synchronisations afresh.
         assert script(name) == printed
 
 
-def test_train_tells_converged_from_out_of_budget(monkeypatch, capsys):
-    for budget, code in ((40, 0), (20, 3)):
-        monkeypatch.setattr(sys, "argv", ["train", "gaussian", "--max-calls", str(budget)])
+@pytest.fixture
+def train(tmp_path, monkeypatch):
+    """Runs the training script in a folder that holds a user's file, and returns its exit code."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("mine.py").write_text(USERS_FILE)
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["train", *line.split()])
         with pytest.raises(SystemExit) as ended:
             runpy.run_path(SCRIPTS / "train.py", run_name="__main__")
-        assert ended.value.code == code
+        return ended.value.code
+
+    return run
+
+
+USERS_FILE = """
+import gpytorch, torch
+import gp_inverse as gi
+
+def simulate(x):
+    return [x[0], 2 * x[0]]
+
+def problem():
+    prior = {"a": torch.distributions.LogNormal(2.0, 0.5)}
+    return gi.InverseProblem(simulate, prior, [8.0, 16.0], gi.GaussianNoise(1.0))
+
+class Warped(gi.ConstrainedGP):
+    def forward(self, x):
+        return super().forward(x.asinh())
+
+class Smooth(gi.ResidualGP):
+    def build_kernel(self, dim):
+        return gpytorch.kernels.RBFKernel(lengthscale_prior=gpytorch.priors.GammaPrior(2.0, 0.5))
+"""
+
+
+def test_train_tells_converged_from_out_of_budget(train, capsys):
+    assert [train(f"gaussian --max-calls {budget}") for budget in (40, 20)] == [0, 3]
     assert "NOT converged after 20" in capsys.readouterr().out
+
+
+def test_train_saves_a_users_models_that_open_without_their_file(train):
+    for name in ("Warped", "Smooth"):
+        assert train(f"mine.py:problem --model mine.py:{name} --save out/{name}.pt") == 0
+    Path("mine.py").unlink()
+    check = """
+import torch
+x = torch.tensor([[7.5], [8.0]])
+warped, smooth = (torch.load(f"out/{n}.pt", weights_only=False) for n in ("Warped", "Smooth"))
+assert type(warped.gp).__name__ == "Warped" and type(smooth.covar_module).__name__ == "RBFKernel"
+assert abs(warped(x)[0] + 0.625) < 0.05 and abs(smooth(x)[0][0, 1] - 15) < 0.05
+"""
+    subprocess.run([sys.executable, "-c", check], check=True)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("gausian", "Did you mean 'gaussian'"),
+        ("absent.py:problem", "not a Python file"),
+        ("mine.py:problme", "Did you mean 'problem'"),
+        ("mine.py:simulate", "must be an InverseProblem"),
+        ("ring --model mine.py:problem", "must be a subclass"),
+        ("ring --model mine.py:Warped --method residual", "needs --method"),
+        ("ring --model mine.py:Smooth --method cfbgp", "method of its own"),
+        ("ring --save mine.py/model.pt", "mine.py"),
+    ],
+)
+def test_train_explains_a_mistake_before_any_run(line, message, train, capsys):
+    assert train(line) == 1
+    printed = capsys.readouterr().err
+    assert message in printed
+    assert "calls" not in printed
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

@@ -291,8 +291,8 @@ def test_torch_simulators_get_batches_of_their_own_dtype(wrapped, device):
     assert gi.cs_divergence(result.samples, linear.draws()) < 0.004
 
 
-def test_runs_beyond_those_that_teach_the_hyperparameters_still_count(monkeypatch):
-    monkeypatch.setattr("gp_inverse.surrogates.residual._MAX_TEACHING_RUNS", 10)
+def test_runs_beyond_those_that_fit_the_hyperparameters_still_count(monkeypatch):
+    monkeypatch.setattr("gp_inverse.emulator.tuning.MAX_FITTING_RUNS", 10)
     problem = gi.InverseProblem(np.sin, standard_normal(2), [0.3, 0.5], gi.GaussianNoise(0.1))
     x = np.random.default_rng(0).uniform(-1, 1, (60, 2))
     with gi.ActiveLearner(problem, seed=0, earlier_runs=(x, np.sin(x))) as learner:

@@ -1,10 +1,11 @@
-"""A simulator that is named as "model.py:function"."""
+"""Objects in the user's own files, which are named as "model.py:name"."""
 
 import importlib.util
 import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,17 @@ class PythonSimulator:
 
     def __init__(self, path: Path, name: str) -> None:
         self.path, self.name = path.absolute(), name
-        _load(self.path, name)
+        self.function()
+
+    def function(self) -> Callable:
+        return _load_function(self.path, self.name)
 
     def __call__(self, x: np.ndarray) -> Any:
-        return _load(self.path, self.name)(x)
+        return self.function()(x)
 
 
 @cache
-def _load(path: Path, name: str) -> Callable:
+def load_module(path: Path) -> ModuleType:
     spec = importlib.util.spec_from_file_location(f"_gp_inverse_simulator_{path.stem}", path)
     if not path.is_file() or spec is None or spec.loader is None:
         raise SetupError(f"{path} is not a Python file that exists.")
@@ -35,7 +39,12 @@ def _load(path: Path, name: str) -> Callable:
         spec.loader.exec_module(module)
     except (Exception, SystemExit) as error:
         raise SetupError(f"{path.name} could not be imported: {error!r}") from error
-    functions = {key: value for key, value in vars(module).items() if callable(value)}
+    return module
+
+
+@cache
+def _load_function(path: Path, name: str) -> Callable:
+    functions = {key: value for key, value in vars(load_module(path)).items() if callable(value)}
     if name not in functions:
         raise SetupError(f"{path.name} has no function {name!r}. {suggestion(name, functions)}")
     if not hasattr(functions[name], "forward"):

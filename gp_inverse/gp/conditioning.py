@@ -1,12 +1,16 @@
 """A zero-mean GP conditioned on its training data. Every model here predicts through this."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from gp_inverse.gp.covariance import Covariance
+from gp_inverse.errors import InputError
+from gp_inverse.gp.covariance import PriorCovariance
+from gp_inverse.numerics.arrays import as_array
+from gp_inverse.numerics.autodiff import in_function_transform
 from gp_inverse.numerics.linalg import InverseFactor, jittered_cholesky, solve_lower
 
 DEFAULT_MAX_MEMORY = 256 * 2**20
@@ -23,7 +27,7 @@ class ConditionedGP:
     The leading axis, if any, runs over hyperparameter draws.
     """
 
-    def __init__(self, covariance: Covariance, noise: Tensor, targets: Tensor) -> None:
+    def __init__(self, covariance: PriorCovariance, noise: Tensor, targets: Tensor) -> None:
         self.covariance = covariance
         matrix = covariance.matrix()
         matrix = matrix + torch.diag_embed(noise.expand(*noise.shape[:-1], matrix.shape[-1]))
@@ -45,13 +49,32 @@ class ConditionedGP:
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The latent mean (..., n, p) and variance (..., n) at (n, d) points."""
-        cross, prior = self.covariance.cross(x), self.covariance.diagonal(x)
-        variance = torch.maximum(prior - self._inverse.squared_norm(cross), prior * _VARIANCE_FLOOR)
-        return cross @ self.weights, variance
+        cross, prior = self.covariance.cross_and_diagonal(x)
+        return cross @ self.weights, self.variance(cross, prior)
+
+    def variance(self, cross: Tensor, prior: Tensor) -> Tensor:
+        """From the points' covariance with the training inputs, and their prior variance."""
+        return torch.maximum(prior - self._inverse.squared_norm(cross), prior * _VARIANCE_FLOOR)
 
     def whitened_cross(self, x: Tensor) -> Tensor:
         """Rows v with posterior covariance k(x, x') - v . v': (n, d) -> (n, N)."""
-        return self._inverse.whiten(self.covariance.cross(x))
+        return self._inverse.whiten(self.covariance.cross_and_diagonal(x)[0])
+
+
+def as_float64(values: Any, label: str, device: torch.device | str) -> Tensor:
+    """A copy of any array-like, outside any graph."""
+    if isinstance(values, Tensor):
+        return values.detach().to(device, torch.float64, copy=True)
+    return torch.from_numpy(as_array(values, label)).to(device)
+
+
+def as_rows(x: Any, dim: int, like: Tensor) -> tuple[Tensor, torch.Size]:
+    """(..., dim) points of any dtype and device as rows to suit `like`, and their shape."""
+    if not isinstance(x, Tensor):
+        x = like.new_tensor(as_array(x, "The points"))
+    if x.ndim == 0 or x.shape[-1] != dim:
+        raise InputError(f"Expected points of shape (..., {dim}), got {tuple(x.shape)}.")
+    return x.reshape(-1, dim).to(like), x.shape[:-1]
 
 
 def in_chunks(
@@ -69,6 +92,8 @@ def in_chunks(
         rows -= rows % _BLAS_TILE
     if len(x) <= rows:
         return function(x)
+    if in_function_transform():  # These allow no checkpoints.
+        return torch.cat([function(chunk) for chunk in x.split(rows)], -1)
     if x.requires_grad and torch.is_grad_enabled():
         # Recomputing each chunk in the backward pass keeps that under the cap too.
         parts = [checkpoint(function, chunk, use_reentrant=False) for chunk in x.split(rows)]

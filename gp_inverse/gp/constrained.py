@@ -8,16 +8,22 @@ import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods.noise_models import HomoskedasticNoise
 from gpytorch.means import Mean, ZeroMean
 from torch import Tensor
 
 from gp_inverse.errors import InputError
-from gp_inverse.gp.conditioning import DEFAULT_MAX_MEMORY
-from gp_inverse.gp.covariance import Covariance
+from gp_inverse.gp.caching import Imprint, flat_values
+from gp_inverse.gp.conditioning import DEFAULT_MAX_MEMORY, as_float64
+from gp_inverse.gp.covariance import Covariance, PriorCovariance
+from gp_inverse.gp.distributions import ExactMultivariateNormal, exactly
+from gp_inverse.gp.forward_prior import ForwardPrior, Units
 from gp_inverse.gp.likelihood import TruncatedLogNormalLikelihood
-from gp_inverse.gp.modules import LogScale, convert_priors, exponential_prior
+from gp_inverse.gp.modules import LogScale, convert_priors, exponential_prior, make_uniform
+from gp_inverse.gp.noise_units import noise_at, set_noise_unit, use_scaled_units
 from gp_inverse.gp.predictor import Predictor
 from gp_inverse.limits import MAX_RUNS, check_limit
+from gp_inverse.numerics.autodiff import built_to_keep
 from gp_inverse.numerics.linalg import gaussian_terms
 
 
@@ -39,9 +45,10 @@ class _SignalPrior(gpytorch.priors.GammaPrior):
 class ConstrainedGP(gpytorch.models.ExactGP):
     """An exact GP of log likelihood values that cannot exceed `upper_bound`.
 
-    Override `build_kernel`, `build_mean` or `build_likelihood` to change it. They work in scaled
+    `forward` defines the model, and fitting and prediction follow an override of it. For a smaller
+    change, override `build_kernel`, `build_mean` or `build_likelihood`. Those three work in scaled
     units: inputs are standardised, and targets run from 0 (the worst) to 1 (the bound). Everything
-    that goes in or comes out of the model, `model(x)` included, is in the caller's units.
+    that goes in or comes out of the model, `forward` included, is in the caller's units.
 
     Args:
         train_x: (N, d) inputs. The model is float64, on their device.
@@ -56,7 +63,10 @@ class ConstrainedGP(gpytorch.models.ExactGP):
     target_scale: Tensor
     hyperparameter_draws: Tensor
     nuts_step_size: Tensor
+    nuts_mode: Tensor
+    drawn_parameters: list[bool]
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         train_x: Tensor,
@@ -68,6 +78,7 @@ class ConstrainedGP(gpytorch.models.ExactGP):
         train_x, train_y = _checked(train_x, train_y)
         with torch.device("cpu"):
             super().__init__(train_x, train_y, self.build_likelihood(upper_bound))
+            use_scaled_units(self.likelihood)
             dim = train_x.shape[-1]
             self.mean_module = self.build_mean(dim)
             self.covar_module = self.build_kernel(dim)
@@ -80,6 +91,7 @@ class ConstrainedGP(gpytorch.models.ExactGP):
         self.max_memory = max_memory
         self.to(train_x.device, torch.float64)
         self._adopt_units()
+        self._register_hooks()
 
     def build_kernel(self, dim: int) -> Kernel:
         """The paper's: squared exponential, with a lengthscale per input."""
@@ -104,6 +116,18 @@ class ConstrainedGP(gpytorch.models.ExactGP):
         likelihood.noise = 1e-8
         return likelihood
 
+    def scaled_inputs(self, x: Tensor) -> Tensor:
+        """x, standardised by the training inputs."""
+        return (x - self.input_centre) / self.input_scale
+
+    def prior_at(self, inputs: Tensor) -> MultivariateNormal:
+        """The mean and the kernel at their own `inputs`, in the caller's units of y."""
+        mean = self.target_floor + self.target_scale * self.mean_module(inputs)
+        return MultivariateNormal(mean, self.covar_module(inputs) * self.target_scale.square())
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        return self.prior_at(self.scaled_inputs(x))
+
     def log_quantile(self, x: Tensor, q: float = 0.9) -> Tensor:
         """The log of the likelihood's q-quantile: (..., d) -> (...), differentiable in x.
 
@@ -121,10 +145,7 @@ class ConstrainedGP(gpytorch.models.ExactGP):
 
     def predictor(self) -> Predictor:
         """The factorised model as it is now. It is reused until the data or a value changes."""
-        self._drop_stale_caches()
-        if self._predictor is None:
-            self._predictor: Predictor | None = Predictor(self)
-        return self._predictor
+        return built_to_keep(self._current_predictor)
 
     def log_marginal_likelihood(self) -> Tensor:
         """log p(scaled targets | hyperparameters), with no prior terms and not divided by N."""
@@ -132,25 +153,46 @@ class ConstrainedGP(gpytorch.models.ExactGP):
         log_determinant, gram = gaussian_terms(covariance.matrix(), noise, targets)
         return -0.5 * (log_determinant + gram.sum() + len(targets) * math.log(2 * math.pi))
 
-    def scaled_system(self) -> tuple[Covariance, Tensor, Tensor]:
-        """The covariance, the noise variance, and the (..., N, 1) targets less the mean."""
-        inputs = (self.train_inputs[0].double() - self.input_centre) / self.input_scale
+    def scaled_system(self) -> tuple[PriorCovariance, Tensor, Tensor]:
+        """`forward` at the training inputs, in scaled units: the covariance, the noise variance,
+        and the (..., N, 1) targets less the mean."""
+        x = self.train_inputs[0].double()
+        covariance: PriorCovariance
+        if all(self._inherits(name) for name in ("forward", "prior_at", "scaled_inputs")):
+            inputs = self.scaled_inputs(x)
+            covariance, mean = Covariance(self.covar_module, inputs), self.mean_module(inputs)
+        else:
+            covariance = ForwardPrior(self.forward, x, self.units)
+            mean = covariance.train_mean
+        noise = self.likelihood.noise if self.has_stock_noise else noise_at(self.likelihood, x)
         targets = (self.train_targets.double() - self.target_floor) / self.target_scale
-        noise = self.likelihood.noise.double() / self.target_scale.square()
-        centred = targets - self.mean_module(inputs)
-        return Covariance(self.covar_module, inputs), noise, centred[..., None]
+        return covariance, noise.double() / self.target_scale.square(), (targets - mean)[..., None]
 
-    def forward(self, x: Tensor) -> MultivariateNormal:
-        inputs = (x - self.input_centre) / self.input_scale
-        mean = self.target_floor + self.target_scale * self.mean_module(inputs)
-        return MultivariateNormal(mean, self.covar_module(inputs) * self.target_scale.square())
+    @property
+    def units(self) -> Units:
+        return Units(self.input_centre, self.input_scale, self.target_floor, self.target_scale)
+
+    @property
+    def has_stock_noise(self) -> bool:
+        """Whether the likelihood adds `likelihood.noise` at every point, and nothing else."""
+        kinds = type(self.likelihood), type(self.likelihood.noise_covar)
+        return kinds == (TruncatedLogNormalLikelihood, HomoskedasticNoise)
 
     def __call__(self, x: Tensor, **options: Any) -> MultivariateNormal:
         """GPyTorch's joint prediction at the point estimate, by Cholesky at any size."""
-        self._drop_stale_caches()
-        with gpytorch.settings.fast_computations(False, False, False):
-            return super().__call__(x.to(self.train_targets.dtype), **options)
+        built_to_keep(self._drop_stale_caches)
+        try:
+            with gpytorch.settings.fast_computations(False, False, False), exactly():
+                found = super().__call__(x.to(self.train_targets), **options)
+        finally:
+            # GPyTorch's cache would hold tensors that no later gradient can pass through.
+            if torch.is_inference_mode_enabled():
+                self.prediction_strategy = None
+        if type(found) is not MultivariateNormal:
+            return found
+        return ExactMultivariateNormal(found.mean, found.lazy_covariance_matrix)
 
+    @torch.inference_mode(False)
     def set_train_data(
         self, inputs: Any = None, targets: Tensor | None = None, strict: bool = False
     ) -> None:
@@ -175,53 +217,106 @@ class ConstrainedGP(gpytorch.models.ExactGP):
         bound = self.likelihood.upper_bound = torch.maximum(self.likelihood.upper_bound, y.max())
         span = torch.where(bound.isfinite(), bound, y.max()) - y.min()
         self.target_floor, self.target_scale = y.min(), torch.where(span > 0, span, 1.0)
-        constraint = self.likelihood.noise_covar.raw_noise_constraint
-        if isinstance(constraint, LogScale):
-            constraint.unit = self.target_scale.square()
-        self._clear_cache()
+        set_noise_unit(self.likelihood, self.target_scale.square())
+        self._forget()
+
+    def _inherits(self, name: str) -> bool:
+        return name not in vars(self) and getattr(type(self), name) is _STOCK_METHODS[name]
+
+    def _current_predictor(self) -> Predictor:
+        self._drop_stale_caches()
+        if self._predictor is None:
+            self._predictor: Predictor | None = Predictor(self)
+        return self._predictor
 
     def _drop_stale_caches(self) -> None:
-        # By value: GPyTorch's setters write through `.data`, which leaves no other trace.
-        tensors = [*self.parameters(), *self.buffers(), *self.train_inputs, self.train_targets]
-        state = torch.cat([tensor.detach().flatten().double() for tensor in tensors])
-        if self._cached_state is None or not state.equal(self._cached_state):
-            self._clear_cache()
-            self._cached_state: Tensor | None = state
+        device = self.train_targets.device
+        make_uniform(self, device, self.train_targets.dtype)
+        self._drop_stale_draws()
+        imprint = Imprint.of(
+            self, [*self.buffers(), *self.train_inputs, self.train_targets], device
+        )
+        if not imprint.matches(self._imprint):
+            self._forget()
+            self._imprint: Imprint | None = imprint
 
-    def _clear_cache(self) -> None:
-        super()._clear_cache()
-        self._predictor = self._cached_state = None
+    def _drop_stale_draws(self) -> None:
+        """Draws belong to the mode that they were drawn about."""
+        if len(self.hyperparameter_draws) and not self._parameter_values().equal(self.nuts_mode):
+            self.hyperparameter_draws = self.hyperparameter_draws.new_zeros(0, 0)
+
+    def _anchor_draws(self) -> None:
+        self.drawn_parameters = [parameter.requires_grad for parameter in self.parameters()]
+        self.register_buffer("nuts_mode", self._parameter_values(), persistent=False)
+
+    def _parameter_values(self) -> Tensor:
+        return flat_values(self.parameters(), self.train_targets.device).to(self.train_targets)
+
+    def _forget(self) -> None:
+        self.prediction_strategy = self._predictor = self._imprint = None
+
+    def _register_hooks(self) -> None:
+        self._anchor_draws()
+        self.register_state_dict_post_hook(_save_data)
+        self.register_load_state_dict_pre_hook(_load_data)
+        self.register_load_state_dict_post_hook(_note_loaded_mode)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "hyperparameter_draws":
+            self._anchor_draws()
 
     def _apply(self, fn: Callable[[Tensor], Tensor]) -> Any:
         super()._apply(fn)
         convert_priors(self, fn)
-        self._clear_cache()
+        self._forget()
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        caches = dict.fromkeys(["prediction_strategy", "_predictor", "_cached_state"])
+        caches = dict.fromkeys(["prediction_strategy", "_predictor", "_imprint"])
         return {**super().__getstate__(), **caches}
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        # The units are those of the data, so the two are saved together.
-        destination[prefix + "train_x"] = self.train_inputs[0]
-        destination[prefix + "train_y"] = self.train_targets
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "drawn_parameters" not in state:  # It was saved by version 0.1.
+            self._forget()
+            self._register_hooks()
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
-        if prefix + "train_x" in state_dict:
-            self.set_train_data(*(state_dict.pop(prefix + key) for key in ("train_x", "train_y")))
-        if (draws := state_dict.get(prefix + "hyperparameter_draws")) is not None:
-            self.hyperparameter_draws = self.hyperparameter_draws.new_empty(draws.shape)
-        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+# Taken now, so that a later patch of the class itself counts as an override too.
+_STOCK_METHODS = dict(vars(ConstrainedGP))
+
+
+def _save_data(model: ConstrainedGP, state: dict[str, Any], prefix: str, _: Any) -> None:
+    # The units are those of the data, so the two are saved together.
+    model._drop_stale_draws()
+    state[prefix + "train_x"], state[prefix + "train_y"] = (
+        model.train_inputs[0],
+        model.train_targets,
+    )
+    state[prefix + "hyperparameter_draws"] = model.hyperparameter_draws
+    if len(model.hyperparameter_draws):
+        state[prefix + "drawn_parameters"] = model.train_targets.new_tensor(model.drawn_parameters)
+
+
+def _load_data(model: ConstrainedGP, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    if prefix + "train_x" in state:
+        model.set_train_data(*(state.pop(prefix + key) for key in ("train_x", "train_y")))
+    draws = state.get(prefix + "hyperparameter_draws")
+    model.hyperparameter_draws = model.train_targets.new_empty(
+        (0, 0) if draws is None else draws.shape
+    )
+    if (drawn := state.pop(prefix + "drawn_parameters", None)) is not None:
+        model.drawn_parameters = drawn.bool().tolist()
+
+
+def _note_loaded_mode(model: ConstrainedGP, _: Any) -> None:
+    model.nuts_mode = model._parameter_values()
 
 
 def _checked(train_x: Any, train_y: Any) -> tuple[Tensor, Tensor]:
     device = train_x.device if isinstance(train_x, Tensor) else "cpu"
-    x, y = (
-        torch.as_tensor(part, dtype=torch.float64, device=device).detach().clone()
-        for part in (train_x, train_y)
-    )
+    x, y = (as_float64(part, "The training data", device) for part in (train_x, train_y))
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim != 2 or y.shape != x.shape[:1] or not x.numel():
         raise InputError(

@@ -15,6 +15,21 @@ from gpytorch import kernels
 from torch import Tensor
 
 _LOG2_E = math.log2(math.e)
+# By smoothness: the squared distance s below which 1 + a s + b s^2 is exact to rounding, a and b.
+_MATERN_SERIES = {1.5: (1e-14, -1 / 2, 0.0), 2.5: (1e-7, -1 / 6, 1 / 24)}
+
+
+class PriorCovariance(Protocol):
+    """A GP's prior covariance, bound to its (N, d) training inputs."""
+
+    train_x: Tensor
+
+    @property
+    def accepts_draws(self) -> bool: ...
+
+    def matrix(self) -> Tensor: ...
+
+    def cross_and_diagonal(self, x: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
 class Term(Protocol):
@@ -62,9 +77,13 @@ class _Stationary:
 
 
 def _matern(scale: Tensor, nu: float, squared: Tensor) -> Tensor:
-    r = squared.clamp(min=1e-30).sqrt()
-    polynomial = r + 1 if nu == 1.5 else (r + 1).add_(squared, alpha=1 / 3)
-    return polynomial * torch.add(scale.log2(), r, alpha=-_LOG2_E).exp2_()
+    # The root has no derivative at zero, though the profile does. There a series takes over.
+    limit, slope, curvature = _MATERN_SERIES[nu]
+    away, near = squared.clamp(min=limit), squared.clamp(max=limit)
+    r = away.sqrt()
+    polynomial = r + 1 if nu == 1.5 else (r + 1).add_(away, alpha=1 / 3)
+    series = (near - limit) * (scale * (slope + curvature * (near + limit)))
+    return torch.addcmul(series, polynomial, torch.add(scale.log2(), r, alpha=-_LOG2_E).exp2_())
 
 
 def _rational_quadratic(scale: Tensor, alpha: Tensor, squared: Tensor) -> Tensor:
@@ -116,8 +135,9 @@ class _AnyKernel:
 
 
 def _terms(kernel: kernels.Kernel, scale: Tensor, train_x: Tensor) -> list[Term]:
-    # Exact types only: a subclass may compute something else.
-    kind = type(kernel) if kernel.active_dims is None else None
+    # Exact types only: a subclass or a patched instance may compute something else.
+    is_stock = kernel.active_dims is None and "forward" not in vars(kernel)
+    kind = type(kernel) if is_stock else None
     if kind is kernels.ScaleKernel:
         return _terms(kernel.base_kernel, scale * kernel.outputscale[..., None, None], train_x)
     if kind is kernels.AdditiveKernel:
@@ -133,16 +153,21 @@ def _terms(kernel: kernels.Kernel, scale: Tensor, train_x: Tensor) -> list[Term]
 
 
 class Covariance:
-    """`kernel` between any points and the (N, d) `train_x`."""
+    """`kernel`, times `scale`, between any points and the (N, d) `train_x`."""
 
-    def __init__(self, kernel: kernels.Kernel, train_x: Tensor) -> None:
+    def __init__(
+        self, kernel: kernels.Kernel, train_x: Tensor, scale: Tensor | float = 1.0
+    ) -> None:
         self.train_x = train_x
-        self._terms = _terms(kernel, train_x.new_ones(1, 1), train_x)
+        self._terms = _terms(kernel, scale * train_x.new_ones(1, 1), train_x)
 
     @property
     def accepts_draws(self) -> bool:
         """Whether the hyperparameters may have a leading axis of draws."""
         return not any(isinstance(term, _AnyKernel) for term in self._terms)
+
+    def cross_and_diagonal(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.cross(x), self.diagonal(x)
 
     def cross(self, x: Tensor) -> Tensor:
         """(n, d) -> (..., n, N)."""

@@ -1,13 +1,32 @@
-"""The normal distribution truncated from above."""
+"""The normal distribution truncated from above, and a joint normal that stays exact."""
 
 import math
+import sys
 from typing import Any, ClassVar
 
+import gpytorch
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from gp_inverse.numerics import normal_tails
+
+
+def exactly() -> Any:
+    """A scope in which GPyTorch solves by Cholesky. Past 800 points it is otherwise iterative."""
+    return gpytorch.settings.max_cholesky_size(sys.maxsize)
+
+
+class ExactMultivariateNormal(gpytorch.distributions.MultivariateNormal):
+    """GPyTorch's, by Cholesky at any size. A likelihood's marginal keeps the class."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        with exactly():
+            return super().log_prob(value)
+
+    def rsample(self, *arguments: Any, **options: Any) -> Tensor:
+        with exactly():
+            return super().rsample(*arguments, **options)
 
 
 class UpperTruncatedNormal(Distribution):
@@ -42,7 +61,7 @@ class UpperTruncatedNormal(Distribution):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "UpperTruncatedNormal":
         loc, scale, upper = (p.expand(batch_shape) for p in (self.loc, self.scale, self.upper))
-        return UpperTruncatedNormal(loc, scale, upper, self._validate_args)
+        return UpperTruncatedNormal(loc, scale, upper, validate_args=False)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
@@ -76,7 +95,7 @@ class UpperTruncatedNormal(Distribution):
         return quantile.to(self.loc.dtype)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        shape = self._extended_shape(sample_shape)
+        shape = (*sample_shape, *self.batch_shape)
         uniform = torch.rand(shape, dtype=torch.float64, device=self.loc.device)
         return self.icdf(uniform.clamp(min=1e-17))
 

@@ -1,7 +1,9 @@
 """Hyperparameters by maximum a posteriori."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,10 +11,12 @@ from torch import Tensor
 
 from gp_inverse.errors import InputError, NumericalError
 from gp_inverse.gp.hyperparameters import Hyperparameters
+from gp_inverse.gp.modules import make_uniform
 from gp_inverse.limits import check_count
 from gp_inverse.numerics.minimise import minimise
 
 
+@torch.inference_mode(False)
 def fit_map(
     model: Any,
     *,
@@ -26,7 +30,8 @@ def fit_map(
     the model in eval mode.
 
     Args:
-        model: A `ConstrainedGP`, or any GPyTorch module with a `log_marginal_likelihood()`.
+        model: A `ConstrainedGP`, an `Emulator`, or any GPyTorch module with a
+            `log_marginal_likelihood()`.
         other_starts: More (P,) vectors of log hyperparameters to search from. The best end wins.
         max_evaluations: Of the density and its gradient, per start.
         tolerance: The gain in log posterior that is no longer worth five iterations.
@@ -37,26 +42,39 @@ def fit_map(
     check_count("max_evaluations", max_evaluations)
     if not hasattr(model, "log_marginal_likelihood"):
         raise InputError(
-            f"fit_map needs a ConstrainedGP, not a {type(model).__name__}. Train other GPs with "
-            "GPyTorch's ExactMarginalLogLikelihood."
+            f"fit_map needs a ConstrainedGP or an Emulator, not a {type(model).__name__}. Train "
+            "other GPs with GPyTorch's ExactMarginalLogLikelihood."
         )
     model.eval()
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise InputError("The model has no hyperparameter that requires a gradient.")
-    hyperparameters = Hyperparameters(model)
-    ends = [
-        minimise(
-            hyperparameters.potential, start, max_evaluations=max_evaluations, tolerance=tolerance
-        )
-        for start in (hyperparameters.vector(), *other_starts)
-    ]
-    best, potential = min(ends, key=lambda end: end[1])
-    if not math.isfinite(potential):
-        raise NumericalError(
-            "The hyperparameters have zero posterior density at their starting values. Start "
-            "each one inside its prior's support."
-        )
-    hyperparameters.assign(best)
+    with in_float64(model):
+        hyperparameters = Hyperparameters(model)
+        search = partial(minimise, max_evaluations=max_evaluations, tolerance=tolerance)
+        starts = hyperparameters.vector(), *other_starts
+        ends = [search(hyperparameters.potential, start.to(starts[0])) for start in starts]
+        best, potential = min(ends, key=lambda end: end[1])
+        if not math.isfinite(potential):
+            raise NumericalError(
+                "The hyperparameters have zero posterior density at their starting values. Start "
+                "each one inside its prior's support."
+            )
+        hyperparameters.assign(best)
     if hasattr(model, "hyperparameter_draws"):
-        model.hyperparameter_draws = torch.zeros(0, 0, dtype=best.dtype, device=best.device)
+        model.hyperparameter_draws = model.hyperparameter_draws.new_zeros(0, 0)
     return {"log_posterior": -potential}
+
+
+@contextmanager
+def in_float64(model: torch.nn.Module) -> Iterator[None]:
+    """Afterwards, all of the model has the dtype and the device of its training data, or
+    else of its first parameter."""
+    like = getattr(model, "train_targets", None)
+    like = like if isinstance(like, Tensor) else next(model.parameters())
+    dtype = like.dtype
+    make_uniform(model, like.device, torch.float64)
+    try:
+        yield
+    finally:
+        if dtype != torch.float64:
+            model.to(dtype)

@@ -1,20 +1,24 @@
 """A model's hyperparameters as one unconstrained vector, and their posterior density."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from itertools import compress
+from typing import Any, TypeVar
 
 import torch
 from gpytorch.constraints import Interval
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from gp_inverse.errors import NumericalError
 from gp_inverse.gp.modules import LogScale
+from gp_inverse.gp.noise_units import InUnits
 
-_LARGEST_LOG = 80.0
+_LARGEST_LOG = 80.0  # for a value that sits on its bound
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -22,7 +26,7 @@ class _Entry:
     """One parameter. Its coordinates are the logs (or logits) of its distance from its bounds."""
 
     parameter: Tensor
-    owners: list[tuple[torch.nn.Module, str]]
+    names: list[str]
     constraint: Interval | None
     lower: Tensor | None
     upper: Tensor | None
@@ -61,28 +65,46 @@ class _Entry:
 
 def _entries(model: torch.nn.Module) -> list[_Entry]:
     entries: dict[int, _Entry] = {}
-    for module in model.modules():
+    for prefix, module in model.named_modules():
         for name, parameter in module.named_parameters(recurse=False):
             if id(parameter) not in entries:
                 constraint = getattr(module, f"{name}_constraint", None)
+                if isinstance(constraint, InUnits):
+                    constraint = constraint.inner
                 ends = (constraint.lower_bound, constraint.upper_bound) if constraint else ()
                 lower, upper = [e if e.isfinite().all() else None for e in ends] or (None, None)
-                if lower is None and upper is None:
-                    constraint = None
+                if (lower is None and upper is None) or not getattr(constraint, "enforced", False):
+                    constraint = lower = upper = None
                 entries[id(parameter)] = _Entry(parameter, [], constraint, lower, upper)
-            entries[id(parameter)].owners.append((module, name))
+            entries[id(parameter)].names.append(f"{prefix}.{name}" if prefix else name)
     return list(entries.values())
 
 
-class Hyperparameters:
-    """The trainable parameters of a GPyTorch module that has a `log_marginal_likelihood()`."""
+class _Caller(torch.nn.Module):
+    """Lets `functional_call`, which knows only `forward`, call anything on the model."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: torch.nn.Module) -> None:
+        super().__init__()
         self.model = model
-        self._entries = [entry for entry in _entries(model) if entry.parameter.requires_grad]
+
+    def forward(self, function: Callable[[], Any]) -> Any:
+        return function()
+
+
+class Hyperparameters:
+    """The parameters of a GPyTorch module that has a `log_marginal_likelihood()`.
+
+    `chosen` has a flag for each of `model.parameters()`. By default the trainable ones are chosen.
+    """
+
+    def __init__(self, model: Any, chosen: Sequence[bool] | None = None) -> None:
+        self.model, self._caller = model, _Caller(model)
+        entries = _entries(model)
+        if chosen is None:
+            chosen = [entry.parameter.requires_grad for entry in entries]
+        self._entries = list(compress(entries, chosen))
         self._sizes = [entry.parameter.numel() for entry in self._entries]
         self._priors = [found[1:4] for found in model.named_priors()]
-        self._has_prior = self._find_those_with_priors()
 
     def vector(self) -> Tensor:
         """The present values, (P,)."""
@@ -98,16 +120,12 @@ class Hyperparameters:
             for entry, free in self._split(vector):
                 entry.parameter.copy_(entry.raw(free))
 
-    @contextmanager
-    def at(self, vector: Tensor) -> Iterator[None]:
-        """Let the model see (..., P) values, and their gradients, in place of its parameters."""
-        try:
-            for entry, free in self._split(vector):
-                self._install(entry, entry.raw(free))
-            yield
-        finally:
-            for entry in self._entries:
-                self._install(entry, entry.parameter)
+    def at(self, vector: Tensor, function: Callable[[], Found]) -> Found:
+        """`function()`, while the model sees (..., P) values in place of its parameters."""
+        values: dict[str, Tensor] = {}
+        for entry, free in self._split(vector):
+            values |= dict.fromkeys((f"model.{name}" for name in entry.names), entry.raw(free))
+        return torch.func.functional_call(self._caller, values, function, tie_weights=False)
 
     def potential(self, vector: Tensor) -> Tensor:
         """The negative log posterior of the coordinates, Jacobian included: (P,) -> ().
@@ -115,11 +133,8 @@ class Hyperparameters:
         It is infinite where the model cannot be evaluated.
         """
         try:
-            with self.at(vector):
-                total = self.model.log_marginal_likelihood()
-                for module, prior, closure in self._priors:
-                    total = total + prior.log_prob(closure(module)).sum()
-        except (NumericalError, ValueError):
+            total = self.at(vector, self._log_posterior)
+        except (NumericalError, ValueError, NanError, NotPSDError):
             if vector.equal(self.vector()):
                 raise  # Not an excursion of the search: the model is broken as it was given.
             return vector.sum() * 0 + math.inf
@@ -128,17 +143,18 @@ class Hyperparameters:
                 total = total + entry.log_jacobian(free)
         return torch.where(total.isfinite(), -total, math.inf)
 
+    def _log_posterior(self) -> Tensor:
+        total = self.model.log_marginal_likelihood()
+        for module, prior, closure in self._priors:
+            total = total + prior.log_prob(closure(module)).sum()
+        return total
+
     def _split(self, vector: Tensor) -> Iterator[tuple[_Entry, Tensor]]:
         for entry, part in zip(self._entries, vector.split(self._sizes, -1)):
             yield entry, part.reshape((*vector.shape[:-1], *entry.parameter.shape))
 
-    @staticmethod
-    def _install(entry: _Entry, value: Any) -> None:
-        # What torch.func.functional_call does, without its search of the module tree each time.
-        for module, name in entry.owners:
-            module._parameters[name] = value
-
-    def _find_those_with_priors(self) -> list[bool]:
+    @cached_property
+    def _has_prior(self) -> list[bool]:
         with torch.enable_grad():
             values = [closure(module).sum() for module, _, closure in self._priors]
             values = [value for value in values if value.requires_grad]

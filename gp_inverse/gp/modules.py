@@ -28,7 +28,7 @@ class LogScale(Positive):
 
 
 def _float64(value: float) -> Tensor:
-    return torch.tensor(value, dtype=torch.float64)
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
 
 
 def exponential_prior(rate: float) -> GammaPrior:
@@ -60,6 +60,14 @@ class PooledLogNormalPrior(NormalPrior):
 def log_normal_prior(median: float, sigma: float) -> PooledLogNormalPrior:
     """For one positive value. Unlike GPyTorch's own, it is cheap to evaluate."""
     return PooledLogNormalPrior(median, sigma, spread=1.0)
+
+
+def make_uniform(module: torch.nn.Module, device: torch.device, dtype: torch.dtype) -> None:
+    """Convert the parts that differ, such as the float32 layers that a subclass has added."""
+    tensors = [t for t in (*module.parameters(), *module.buffers()) if t.is_floating_point()]
+    if any((tensor.device, tensor.dtype) != (device, dtype) for tensor in tensors):
+        with torch.inference_mode(False):
+            module.to(device, dtype)
 
 
 def convert_priors(module: torch.nn.Module, convert: Callable[[Tensor], Tensor]) -> None:

@@ -9,21 +9,22 @@ from torch import Tensor
 
 from gp_inverse.errors import InputError
 from gp_inverse.gp.constrained import ConstrainedGP
-from gp_inverse.gp.fitting import fit_map
+from gp_inverse.gp.fitting import fit_map, in_float64
 from gp_inverse.gp.hyperparameters import Hyperparameters
 from gp_inverse.limits import check_count
 from gp_inverse.numerics.minimise import Objective, value_and_gradient
 from gp_inverse.numerics.randomness import resolve_seed, seeded_global_generator
 
-_COLD_WARMUP, _WARM_WARMUP = 50, 10
-_MAX_TREE_DEPTH = 5
+_COLD_WARMUP, _WARM_WARMUP = 50, 10  # transitions: only the step size is tuned
+_MAX_TREE_DEPTH = 5  # in whitened coordinates, 32 steps cross the posterior
 # Near a singular kernel matrix, rounding rejects steps of any size, and adaptation would take
 # the step to zero. In whitened coordinates this size is already cautious.
 _SMALLEST_STEP = 0.15
-_DIFFERENCE = 0.1
-_WIDEST_SD = 1.5
+_DIFFERENCE = 0.1  # in log hyperparameters: wide enough to step over the gradient's rounding
+_WIDEST_SD = 1.5  # along a direction that is flat at the mode, the prior still bends
 
 
+@torch.inference_mode(False)
 def fit_nuts(
     model: ConstrainedGP,
     num_samples: int = 100,
@@ -35,7 +36,8 @@ def fit_nuts(
 
     The chain starts at the posterior mode, in coordinates whitened by the curvature there, so only
     its step size needs tuning. A later call starts from this call's mode and step size. The
-    model's own parameters are left at the mode, where those without a prior stay.
+    model's own parameters are left at the mode, where those without a prior stay. Changing any of
+    them afterwards drops the draws.
 
     Returns:
         `log_posterior` at the mode, `divergences`, the least `effective_sample_size` of any
@@ -46,7 +48,13 @@ def fit_nuts(
     if warmup_steps is None:
         warmup_steps = _WARM_WARMUP if warm else _COLD_WARMUP
     check_count("warmup_steps", warmup_steps, minimum=0)
-    report = fit_map(model)
+    with in_float64(model):
+        return fit_map(model) | _draw(model, num_samples, warmup_steps, seed, warm)
+
+
+def _draw(
+    model: ConstrainedGP, num_samples: int, warmup_steps: int, seed: int, warm: bool
+) -> dict[str, float]:
     hyperparameters = Hyperparameters(model)
     mode = hyperparameters.vector()
     axes = _whitening_axes(hyperparameters.potential, mode, hyperparameters.with_prior())
@@ -73,7 +81,7 @@ def fit_nuts(
         sizes = effective_sample_size(draws[None, :, hyperparameters.with_prior()])
     model.hyperparameter_draws = draws
     model.nuts_step_size = mode.new_tensor(step_size)
-    return report | {
+    return {
         "divergences": len(kernel.diagnostics()["divergences"]),
         # A short antithetic chain can give any estimate, negative ones too.
         "effective_sample_size": float(
@@ -108,7 +116,7 @@ def _whitening_axes(potential: Objective, mode: Tensor, sampled: Tensor) -> Tens
     """(sampled, P) rows that span the Laplace approximation's standard deviations."""
     if not sampled.any():
         raise InputError("fit_nuts needs a prior on at least one hyperparameter of the model.")
-    basis = torch.eye(len(mode), dtype=mode.dtype, device=mode.device)[sampled]
+    basis = torch.nn.functional.one_hot(sampled.nonzero()[:, 0], len(mode)).to(mode)
     slopes = [
         value_and_gradient(potential, mode + step)[1]
         - value_and_gradient(potential, mode - step)[1]

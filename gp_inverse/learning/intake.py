@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from gp_inverse.errors import InputError
-from gp_inverse.learning.stored_result import load
+from gp_inverse.learning.concluding.stored_result import load
 from gp_inverse.limits import MAX_RUNS, check_limit
-from gp_inverse.problem.arrays import as_array
+from gp_inverse.numerics.arrays import as_array
 from gp_inverse.problem.inverse_problem import InverseProblem
 from gp_inverse.result import Result, Runs
 from gp_inverse.runs.records import Outcome, Request

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from gp_inverse.errors import GPInverseWarning, InputError, RunDirectoryError
+from gp_inverse.learning.fitting.space import Space
 from gp_inverse.learning.intake import Told, matching_request, read_earlier, read_told
+from gp_inverse.learning.judging.stopping import StopRule
 from gp_inverse.learning.rounds import Rounds
-from gp_inverse.learning.space import Space
-from gp_inverse.learning.stopping import StopRule
 from gp_inverse.learning.study import Study
 from gp_inverse.limits import MAX_RUNS, check_count, check_limit
 from gp_inverse.numerics.randomness import resolve_device, resolve_seed

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from gp_inverse.result import Round
 
-_TENSORS = ("search", "leads", "gaps", "restart", "probes", "checks")
+# Each tensor's name in the checkpoint.
+_STORED_AS = {name: name for name in ("search", "restart", "probes", "checks")}
+_STORED_AS |= {"optima": "leads", "promising": "gaps"}
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,9 @@ class State:
 
     Attributes:
         confirmed: The last posterior that fresh runs bore out, if no run has refuted it since.
-        memory: What the latest fit left for the next.
+        memory: The latest fit's warm start for the next.
         search: Shuffled draws of the posterior that new runs come from.
-        leads, gaps, restart: Where to explore, from the round's `Survey`.
+        optima, promising, restart: Where to explore, from the round's `Survey`.
         probes: Where to run to place the edge of a failing region.
         checks: (k, 3): the round, and the predicted and true log likelihood, of each fresh run.
     """
@@ -43,16 +45,15 @@ class State:
     confirmed: Snapshot | None
     memory: dict[str, Tensor]
     search: Tensor
-    leads: Tensor
-    gaps: Tensor
+    optima: Tensor
+    promising: Tensor
     restart: Tensor
     probes: Tensor
     checks: Tensor
 
     def to_arrays(self, fingerprint: str) -> dict[str, Any]:
-        tensors = {name: getattr(self, name) for name in _TENSORS} | _prefixed(
-            "memory", self.memory
-        )
+        tensors = {key: getattr(self, name) for name, key in _STORED_AS.items()}
+        tensors |= _prefixed("memory", self.memory)
         about = {"fingerprint": fingerprint, "history": [asdict(past) for past in self.history]}
         for name, snapshot in (("latest", self.latest), ("confirmed", self.confirmed)):
             if snapshot is not None:
@@ -86,7 +87,7 @@ class State:
             latest=snapshot("latest"),
             confirmed=snapshot("confirmed") if "confirmed" in about else None,
             memory=under("memory"),
-            **{name: torch.tensor(arrays[name], device=device) for name in _TENSORS},
+            **{name: torch.tensor(arrays[key], device=device) for name, key in _STORED_AS.items()},
         )
 
 

@@ -4,23 +4,24 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import torch
 
-from gp_inverse import __version__
 from gp_inverse.errors import InputError, SimulatorError
-from gp_inverse.learning import stored_result
-from gp_inverse.learning.conclusion import tabulate, with_posterior
-from gp_inverse.learning.fit import Fit
+from gp_inverse.learning import tuning
+from gp_inverse.learning.choosing.selection import Chooser
+from gp_inverse.learning.concluding import stored_result
+from gp_inverse.learning.concluding.conclusion import tabulate, with_posterior
+from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.learning.rounds import Rounds
-from gp_inverse.learning.selection import Chooser
 from gp_inverse.learning.state import Snapshot, State
+from gp_inverse.numerics.autodiff import plain_tensors
 from gp_inverse.numerics.randomness import derive_seed
 from gp_inverse.result import CONVERGED, UNFINISHED, Result, empty_samples
 from gp_inverse.runs.ledger import Ledger
 from gp_inverse.runs.records import Purpose, Request, Run
 from gp_inverse.runs.store import Store
 
-_FIRST_FAILURES = 8
+# The version that fixed the checkpoint's layout. One of another layout is ignored.
+_CHECKPOINT_VERSION = "0.1.0"
 
 
 class Study:
@@ -37,7 +38,12 @@ class Study:
         self.rounds, self.space, self.store = rounds, rounds.space, store
         self.initial_calls, self.batch_size, self._adaptive = initial_calls, batch_size, adaptive
         self.ledger = Ledger(store)
-        identity = [__version__, rounds.surrogate.identity(), rounds.seed, self.space.fingerprint()]
+        identity = [
+            _CHECKPOINT_VERSION,
+            rounds.surrogate.identity(),
+            rounds.seed,
+            self.space.fingerprint(),
+        ]
         self._fingerprint = repr(identity)
         stored = store.derived("checkpoint") if store else None
         self.state = State.from_arrays(stored or {}, self._fingerprint, self.space.device)
@@ -90,7 +96,7 @@ class Study:
         # Among good runs, one of the wrong length is a solver that stopped half way.
         self.ledger.add(replace(run, outputs=None, error=message))
 
-    def has_only_failed(self, enough: int = _FIRST_FAILURES) -> bool:
+    def has_only_failed(self, enough: int = tuning.FIRST_FAILURES) -> bool:
         runs = self.ledger.runs
         return len(runs) >= enough and not any(map(self.space.succeeded, runs))
 
@@ -116,7 +122,7 @@ class Study:
         enough = len(usable) >= self.initial_calls and 2 * successes >= self.initial_calls
         if successes < 2 or not (enough or early) or not self.unseen_runs():
             return False
-        with torch.inference_mode(False), torch.no_grad():
+        with plain_tensors():
             last = None if self.state is None else (self.state, self._fit_of(self.state.latest))
             self.state, self._fit = self.rounds.advance(last, runs)
         if self.store:
@@ -133,7 +139,7 @@ class Study:
         seen = set(self.state.latest.runs)
         asked: list[Run | Request] = [*runs, *pending]
         unseen = self.space.within_prior([run for run in asked if run.index not in seen])
-        with torch.inference_mode(False), torch.no_grad():
+        with plain_tensors():
             fit = self._fit_of(self.state.latest)
             chooser = Chooser(self.state, fit, self.space.inputs(unseen), seed)
             explores = self.rounds.surrogate.explores_throughout
@@ -171,7 +177,7 @@ class Study:
             observations=problem.observed.copy(),
         )
         if self.state is not None:
-            with torch.inference_mode(False), torch.no_grad():
+            with plain_tensors():
                 result = with_posterior(result, self.state, self._fit_of, quick=quick)
         if self.store:
             self.store.write_derived("result", stored_result.to_arrays(result))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from gp_inverse.errors import NumericalError
+from gp_inverse.numerics.autodiff import is_tracked
 
 # Relative to the diagonal. The first rung is just above the rounding error of a factorisation.
 JITTER_LADDER = (4e-15, 1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
@@ -74,7 +75,7 @@ class InverseFactor:
 
     def squared_norm(self, rows: Tensor) -> Tensor:
         """|L^-1 row|^2 for each row: (..., m, n) -> (..., m)."""
-        square = torch.square if rows.requires_grad else Tensor.square_
+        square = torch.square if is_tracked(rows) else Tensor.square_
         return reduce(torch.add, (square(part).sum(-2) for part in self._products(rows)))
 
     def matrix_inverse(self) -> Tensor:

@@ -1,10 +1,11 @@
 """Quantiles of an equal mixture of upper-truncated normals, by a batched root solve."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from gp_inverse.numerics.autodiff import is_tracked
 from gp_inverse.numerics.normal_tails import (
     LOG_SQRT_2PI,
     TAIL,
@@ -31,33 +32,68 @@ class _Mixture(NamedTuple):
         z = standardised_bound(mean, sd, upper)
         return cls(mean, sd.reciprocal(), normal_cdf(z.clamp(min=-TAIL)), z)
 
-    def cdf_and_density(self, value: Tensor, upper: Tensor | float) -> tuple[Tensor, Tensor]:
+    def cdf_and_density(
+        self, value: Tensor, upper: Tensor | float, *, sparse_tail: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """`sparse_tail` works out the series only where it is needed, which `vmap` cannot do."""
         u = ((value[:, None] - self.mean) * self.precision).clamp(-37, 37)
         cdf = normal_cdf(u) / self.mass
         density = (-0.5 * u.square() - LOG_SQRT_2PI).exp() / self.mass
-        in_tail = (self.z < -TAIL).nonzero(as_tuple=True)
-        if len(in_tail[0]):
-            series = TailSeries.at(self.z[in_tail])
-            depth = ((upper - value[in_tail[0]]) * self.precision[in_tail]).clamp(max=TAIL)
-            tail_cdf = (-series.decay(depth)).exp()
-            cdf = cdf.index_put(in_tail, tail_cdf)
-            density = density.index_put(in_tail, tail_cdf * series.rate(depth))
+        in_tail = self.z < -TAIL
+        if not sparse_tail:
+            below = torch.where(in_tail, upper - value[:, None], 0.0)
+            tail_cdf, tail_density = _tail(self.z, below * self.precision)
+            cdf = torch.where(in_tail, tail_cdf, cdf)
+            density = torch.where(in_tail, tail_density, density)
+        elif len((at := in_tail.nonzero(as_tuple=True))[0]):
+            tail_cdf, tail_density = _tail(self.z[at], (upper - value[at[0]]) * self.precision[at])
+            cdf, density = cdf.index_put(at, tail_cdf), density.index_put(at, tail_density)
         return cdf.mean(-1), (density * self.precision).mean(-1)
 
 
+def _tail(z: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
+    series, depth = TailSeries.at(z), depth.clamp(max=TAIL)
+    cdf = (-series.decay(depth)).exp()
+    return cdf, cdf * series.rate(depth)
+
+
+class _Root(torch.autograd.Function):
+    """The quantile's value alone. Under `vmap`, the batch joins the points."""
+
+    @staticmethod
+    def forward(mean: Tensor, sd: Tensor, upper: Tensor | float, q: float) -> Tensor:
+        mixture = _Mixture.of(mean, sd, upper)
+        return _solve(mixture, truncated_quantile(mean, sd, upper, q), upper, q)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
+        mean, sd = (
+            part.expand(info.batch_size, -1, -1) if axis is None else part.movedim(axis, 0)
+            for part, axis in zip(inputs[:2], in_dims)
+        )
+        root = _Root.apply(mean.flatten(0, 1), sd.flatten(0, 1), *inputs[2:])
+        return root.view(mean.shape[:2]), 0
+
+
 def mixture_quantile(mean: Tensor, sd: Tensor, upper: Tensor | float, q: float) -> Tensor:
-    """(components, ...) -> (...), differentiable. `upper` is one number."""
+    """(components, ...) -> (...), differentiable three times. `upper` is one number."""
     if len(mean) == 1:
         return truncated_quantile(mean[0], sd[0], upper, q)
     shape = mean.shape[1:]
-    mean, sd = (part.reshape(len(part), -1).T.contiguous() for part in (mean, sd))
-    mixture = _Mixture.of(mean, sd, upper)
-    with torch.no_grad():
-        root = _solve(mixture, truncated_quantile(mean, sd, upper, q), upper, q)
-    if mixture.z.requires_grad:
-        # The implicit function theorem, written as a step of length zero.
-        cdf, density = mixture.cdf_and_density(root, upper)
-        root = root - (cdf - cdf.detach()) / density.detach().clamp(min=1e-150)
+    mean, sd = (part.flatten(1).T if shape else part[None] for part in (mean, sd))
+    mean, sd = mean.contiguous(), sd.contiguous()
+    root = _Root.apply(mean.detach(), sd.detach(), upper, q)
+    if is_tracked(mean) or is_tracked(sd):
+        # Newton steps of length zero. The first makes the gradient right, by the implicit
+        # function theorem, and the second does so for the next two derivatives.
+        mixture = _Mixture.of(mean, sd, upper)
+        for _ in range(2):
+            cdf, density = mixture.cdf_and_density(root, upper, sparse_tail=False)
+            root = root - (cdf - cdf.detach()) / density.clamp(min=1e-100)
     return root.reshape(shape)
 
 

@@ -11,6 +11,7 @@ from gp_inverse.errors import InputError
 from gp_inverse.limits import check_count
 
 CPU = torch.device("cpu")
+_GAMMA_TRIES = 4
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -49,6 +50,23 @@ def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
     # Drawn in float32, which is eight times faster on CPU; proposals need no more digits.
     draws = torch.randn(shape, generator=generator, dtype=torch.float32, device=generator.device)
     return draws.double()
+
+
+def gamma(concentration: float, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Of scale 1 and a concentration of at least 1. `torch.distributions` takes no generator.
+
+    This is Marsaglia and Tsang's method with a fixed number of tries, so that the host never
+    waits. At most one draw in 100,000 fails them all, and keeps its last try.
+    """
+    mode = concentration - 1 / 3
+    tries = normal((_GAMMA_TRIES, *shape), generator)
+    cubes = (tries / (9 * mode) ** 0.5 + 1).clamp_(min=1e-6).pow_(3)
+    log_chance = torch.addcmul(mode * (cubes.log() - cubes + 1), tries, tries, value=0.5)
+    accepted = uniform(cubes.shape, generator).log_() < log_chance
+    found = cubes[-1]
+    for index in range(_GAMMA_TRIES - 1):
+        found = torch.where(accepted[index], cubes[index], found)
+    return mode * found
 
 
 def permutation(count: int, generator: torch.Generator) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
@@ -13,9 +13,9 @@ from gp_inverse.errors import InputError
 from gp_inverse.limits import MAX_PARAMETERS, check_limit
 from gp_inverse.numerics.randomness import CPU, derive_seed
 from gp_inverse.prior.blocks import Block, as_one_batch, make_block
+from gp_inverse.prior.features import Features
 
 _REFERENCE_DRAWS = 4001
-_ONE_SD = (0.158655, 0.841345)
 
 
 class Prior:
@@ -42,7 +42,12 @@ class Prior:
         self._width = (self.upper - self.lower)[self._two_sided]
 
         self.reference_draws = self.sample(_REFERENCE_DRAWS, seed=0)
-        self._choose_features(self.reference_draws)
+        for name, scale in zip(self.names, self.features.scale.tolist()):
+            if not 0 < scale < math.inf:
+                raise InputError(
+                    f"The prior of {name!r} has no spread, or gives draws that are not finite. "
+                    "Keep a known value inside the simulator instead."
+                )
 
     @classmethod
     def of(cls, stated: Any, device: torch.device = CPU) -> "Prior":
@@ -93,9 +98,9 @@ class Prior:
         x = self._clamped(x)
         return x, self._log_density(x) + log_jacobian
 
-    def features(self, x: Tensor) -> Tensor:
-        """(n, d) in the user's units -> (n, d), of median 0 and spread 1 under the prior."""
-        return (self._warped(x) - self._feature_centre) / self._feature_scale
+    @cached_property
+    def features(self) -> Features:
+        return Features(self.reference_draws, self.lower, self.upper)
 
     def _clamped(self, x: Tensor) -> Tensor:
         """Rounding must not put a point on an end of the support, where the density may be 0."""
@@ -109,39 +114,9 @@ class Prior:
             terms = [block.log_prob(part) for block, part in zip(self.blocks, parts)]
         return reduce(torch.add, terms).nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    def _warped(self, x: Tensor) -> Tensor:
-        if not len(self._logarithmic):
-            return x
-        distance = (x.index_select(1, self._logarithmic) - self._origin).abs()
-        return x.index_copy(1, self._logarithmic, distance.clamp(min=1e-300).log())
-
-    def _choose_features(self, draws: Tensor) -> None:
-        # Logs are taken about the one finite end of the support, or else about zero.
-        origin = torch.zeros_like(self.lower).index_copy(0, self._one_sided, self._edge)
-        one_sign = (self.lower >= origin) | (self.upper <= origin)
-        log_draws = (draws - origin).abs().clamp(min=1e-300).log()
-        more_symmetric = _skew(log_draws) + 0.05 < _skew(draws)
-        self._logarithmic = (one_sign & more_symmetric).nonzero()[:, 0]
-        self._origin = origin[self._logarithmic]
-        levels = draws.new_tensor([_ONE_SD[0], 0.5, _ONE_SD[1]])
-        low, self._feature_centre, high = self._warped(draws).quantile(levels, dim=0)
-        self._feature_scale = (high - low) / 2
-        for name, scale in zip(self.names, self._feature_scale.tolist()):
-            if not 0 < scale < math.inf:
-                raise InputError(
-                    f"The prior of {name!r} has no spread, or gives draws that are not finite. "
-                    "Keep a known value inside the simulator instead."
-                )
-
 
 def scalar_block(distribution: Any, label: str, device: torch.device) -> Block:
     block = make_block(distribution, label, device)
     if block.size != 1:
         raise InputError(f"{label} must be scalar, but it has {block.size} values.")
     return block
-
-
-def _skew(draws: Tensor) -> Tensor:
-    """By quantiles, since a prior need not have moments."""
-    low, middle, high = draws.quantile(draws.new_tensor([0.025, 0.5, 0.975]), dim=0)
-    return ((high + low - 2 * middle) / (high - low)).abs()

@@ -9,12 +9,12 @@ import scipy.stats
 
 from gp_inverse.errors import InputError
 from gp_inverse.limits import MAX_OBSERVATIONS, check_limit
+from gp_inverse.numerics.arrays import as_array
 from gp_inverse.prior.prior import Prior
-from gp_inverse.problem.arrays import as_array
 from gp_inverse.problem.noise import GaussianNoise, NoiseLayout
 
 # Squares of residuals beyond this, and the squares of those, would overflow.
-_LARGEST_RESIDUAL = 1e50
+LARGEST_RESIDUAL = 1e50
 
 
 class InverseProblem:
@@ -107,8 +107,8 @@ class InverseProblem:
         with np.errstate(over="ignore", invalid="ignore"):
             differences = outputs[:, self._present] - self.observed[self._present]
             residuals = self.noise_layout.whiten(differences)
-        np.nan_to_num(residuals, copy=False, nan=_LARGEST_RESIDUAL)
-        return residuals.clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL, out=residuals)
+        np.nan_to_num(residuals, copy=False, nan=LARGEST_RESIDUAL)
+        return residuals.clip(-LARGEST_RESIDUAL, LARGEST_RESIDUAL, out=residuals)
 
     def noise_std(self, levels: np.ndarray) -> np.ndarray:
         """Each observation's noise level, given the inferred ones. NaN where it is missing."""

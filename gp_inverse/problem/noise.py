@@ -10,10 +10,10 @@ import scipy.linalg
 
 from gp_inverse.errors import InputError
 from gp_inverse.limits import MAX_CORRELATED_OBSERVATIONS, MAX_NOISE_GROUPS, check_limit
+from gp_inverse.numerics.arrays import as_array
 from gp_inverse.numerics.randomness import CPU
 from gp_inverse.prior.blocks import is_distribution
 from gp_inverse.prior.prior import scalar_block
-from gp_inverse.problem.arrays import as_array
 
 
 class GaussianNoise:

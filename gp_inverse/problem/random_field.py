@@ -9,7 +9,7 @@ import scipy.spatial.distance
 
 from gp_inverse.errors import InputError
 from gp_inverse.limits import MAX_FIELD_POINTS, check_count, check_limit, check_positive
-from gp_inverse.problem.arrays import as_array
+from gp_inverse.numerics.arrays import as_array
 
 
 class KarhunenLoeveField:

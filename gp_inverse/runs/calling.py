@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gp_inverse.errors import SetupError, SimulatorError
-from gp_inverse.problem.arrays import as_array
+from gp_inverse.numerics.arrays import as_array
 from gp_inverse.runs.records import Outcome
 
 _LONGEST_ERROR = 20_000

@@ -15,7 +15,7 @@ import numpy as np
 
 from gp_inverse.errors import GPInverseError, InputError, SetupError, SimulatorError
 from gp_inverse.limits import check_positive
-from gp_inverse.problem.arrays import as_array
+from gp_inverse.numerics.arrays import as_array
 from gp_inverse.runs.processes import guarded
 from gp_inverse.runs.templates import Template, fill
 from gp_inverse.tables.outputs import read_outputs

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gp_inverse.errors import GPInverseError, InputError, SetupError
-from gp_inverse.problem.arrays import as_array
+from gp_inverse.numerics.arrays import as_array
 from gp_inverse.problem.batched import BatchedSimulator, batched_if_module
 from gp_inverse.runs.calling import call, current_traceback
 from gp_inverse.runs.isolated import call_with_time_limit

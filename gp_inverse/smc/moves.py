@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from gp_inverse.numerics.randomness import normal, uniform
+from gp_inverse.numerics.randomness import gamma, normal, uniform
 from gp_inverse.smc.mixture import Mixture, fit_shares, from_shares
 
 _TARGET_ACCEPTANCE = 0.3
@@ -15,10 +15,12 @@ _GOOD_JUMP_ACCEPTANCE = 0.5
 
 
 class Move(Protocol):
-    def fitted(self, position: Tensor, weights: Tensor, chains: int, memory: float) -> "Move":
+    def fitted(
+        self, position: Tensor, weights: Tensor, chains: int, autocorrelation: float
+    ) -> "Move":
         """The move for this weighted cloud, whose rows are ordered by chain.
 
-        `memory` is the correlation that the last chains kept with their starts.
+        `autocorrelation` is the correlation that the last chains kept with their starts.
         """
 
     def locate(self, position: Tensor) -> Tensor:
@@ -37,7 +39,9 @@ class RandomWalk:
 
     factor: Tensor | None = None
 
-    def fitted(self, position: Tensor, weights: Tensor, chains: int, memory: float) -> "RandomWalk":
+    def fitted(
+        self, position: Tensor, weights: Tensor, chains: int, autocorrelation: float
+    ) -> "RandomWalk":
         factor = from_shares(position, weights[None], chains).factors[0]
         return RandomWalk(factor * 2.38 / math.sqrt(len(factor)))
 
@@ -70,10 +74,10 @@ class MixtureCrankNicolson:
     jump_acceptance: Tensor | float = 1.0
 
     def fitted(
-        self, position: Tensor, weights: Tensor, chains: int, memory: float
+        self, position: Tensor, weights: Tensor, chains: int, autocorrelation: float
     ) -> "MixtureCrankNicolson":
         effective, dim = 1.5 * chains, position.shape[-1]
-        may_grow = memory > 0.3 or bool(self.jump_acceptance < _GOOD_JUMP_ACCEPTANCE)
+        may_grow = autocorrelation > 0.3 or bool(self.jump_acceptance < _GOOD_JUMP_ACCEPTANCE)
         shares = fit_shares(position, weights, self.whole, effective, may_grow=may_grow)
         # A trace of its own half keeps a component that the other half has not found.
         first = torch.arange(len(position), device=position.device) < len(position) // 2
@@ -118,8 +122,7 @@ class MixtureCrankNicolson:
 
         # A Student-t is a Gaussian of random scale: draw that, given the position if it is kept.
         freedom = _freedom(dim)
-        gamma_shape = noise.new_full(shape, (freedom + (0 if _is_jump(step) else dim)) / 2)
-        chi_squared = 2 * torch._standard_gamma(gamma_shape, generator)
+        chi_squared = 2 * gamma((freedom + (0 if _is_jump(step) else dim)) / 2, shape, generator)
         if _is_jump(step):
             return torch.addcmul(means, noise, (freedom / chi_squared).sqrt()).view(count, dim)
         # A tenth of the steps are up to 100 times shorter, for chains in a narrow spot.

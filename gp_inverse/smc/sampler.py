@@ -99,7 +99,7 @@ class Sampler:
             # A point that the old likelihood rules out could take over the cloud with its weight.
             floor = -math.inf if cloud.log_likelihood is None else particles.log_base.median()
             particles = _with_rows(particles, extra.take(extra.log_base > floor))
-        exponents, memory = [0.0], 0.0
+        exponents, autocorrelation = [0.0], 0.0
         while exponents[-1] < 1:
             if len(exponents) > settings.max_temperatures:
                 raise NumericalError(
@@ -113,12 +113,12 @@ class Sampler:
             log_weights = increment * particles.log_gain
             log_evidence += float(log_weights.logsumexp(0)) - math.log(len(log_weights))
             weights = log_weights.softmax(0)
-            move = move.fitted(particles.position, weights, settings.chains, memory)
+            move = move.fitted(particles.position, weights, settings.chains, autocorrelation)
             starts = particles.take(resample(weights, settings.chains, self._generator))
             if exponents[-1] == 1:
                 target = partial(self._evaluate, None, goal)
                 starts = target(starts.position)
-            particles, move, memory = self._rejuvenate(starts, target, exponents[-1], move)
+            particles, move, autocorrelation = self._rejuvenate(starts, target, exponents[-1], move)
         return Cloud(particles, goal, log_evidence, move, tuple(exponents))
 
     @torch.no_grad()
@@ -126,19 +126,19 @@ class Sampler:
         """`count` shuffled particles, from chains that have forgotten where they started."""
         target = partial(self._evaluate, None, cloud.log_likelihood)
         particles, move, steps = cloud.particles, cloud.move, self._settings.steps
-        remembered, memory = 1.0, 0.0
+        remembered, autocorrelation = 1.0, 0.0
         for _ in range(max_thinning):
             alive = (particles.log_base + particles.log_gain).isfinite().double()
-            move = move.fitted(particles.position, alive / alive.sum(), chains, memory)
+            move = move.fitted(particles.position, alive / alive.sum(), chains, autocorrelation)
             starts = particles.take(resample(alive, chains, self._generator))
             states, move = advance(starts, target, 1.0, move, steps, self._generator)
             particles = pooled(states)
-            memory = min(max(correlation(starts, states[-1]), 1e-3), 0.999)
-            remembered *= memory
+            autocorrelation = min(max(correlation(starts, states[-1]), 1e-3), 0.999)
+            remembered *= autocorrelation
             if remembered < 0.02:
                 break
         early = max(correlation(starts, states[steps // 3]), 1e-3) ** (1 / (steps // 3 + 1))
-        per_step = memory ** (1 / steps) if memory > 0.2 else min(early, 0.999)
+        per_step = autocorrelation ** (1 / steps) if autocorrelation > 0.2 else min(early, 0.999)
         thinning = min(math.ceil(math.log(0.35) / math.log(per_step)), max_thinning)
         length = thinning * max(2, math.ceil(count / chains))
         states, move = advance(states[-1], target, 1.0, move, length, self._generator, thinning)
@@ -151,12 +151,12 @@ class Sampler:
         self, starts: Particles, target: Target, exponent: float, move: Move
     ) -> tuple[Particles, Move, float]:
         states, steps = [starts], self._settings.steps
-        memories: list[float] = []
-        while len(memories) < self._settings.max_stretch and min(memories, default=1) > 0.5:
+        correlations: list[float] = []
+        while len(correlations) < self._settings.max_stretch and min(correlations, default=1) > 0.5:
             more, move = advance(states[-1], target, exponent, move, steps, self._generator)
             states += more
-            memories.append(correlation(starts, states[-1]))
-        return pooled(states[:: len(memories)]), move, memories[0]
+            correlations.append(correlation(starts, states[-1]))
+        return pooled(states[:: len(correlations)]), move, correlations[0]
 
     def _evaluate(
         self, start: LogLikelihood | None, goal: LogLikelihood | None, position: Tensor

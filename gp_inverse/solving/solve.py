@@ -12,9 +12,9 @@ from typing import Any
 import torch
 
 from gp_inverse.errors import GPInverseWarning, InputError, NumericalError
-from gp_inverse.learning.conclusion import tabulate
+from gp_inverse.learning.concluding.conclusion import tabulate
+from gp_inverse.learning.judging.stopping import StopRule
 from gp_inverse.learning.learner import ActiveLearner
-from gp_inverse.learning.stopping import StopRule
 from gp_inverse.learning.study import Study
 from gp_inverse.limits import MAX_RUNS, check_count, check_limit, check_positive
 from gp_inverse.problem.inverse_problem import InverseProblem

@@ -5,14 +5,16 @@ levels that are inferred (none, for most problems).
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 
-import torch
 from torch import Tensor
 
-LogLikelihood = Callable[[Tensor], Tensor]
+from gp_inverse.emulator.model import Emulator
+from gp_inverse.surrogates.acquisition import Acquisition
+from gp_inverse.surrogates.released_hooks import ReleasedHooks
+
 Memory = Mapping[str, Tensor]
 
 
@@ -30,6 +32,7 @@ class TrainingData:
             None for a bare log likelihood.
         noise_group: (m,): 0 where the level is known, else 1 + its index in `noise_levels`.
         noise_levels: (g,): the present estimates of the inferred levels.
+        outputs: (N, all outputs), as the simulator gave them. None for a bare log likelihood.
     """
 
     x: Tensor
@@ -39,45 +42,27 @@ class TrainingData:
     residuals: Tensor | None
     noise_group: Tensor | None
     noise_levels: Tensor
+    outputs: Tensor | None = None
 
 
-class Approximation(ABC):
+class Approximation(ReleasedHooks, ABC):
     """A fitted surrogate. Only `log_likelihood` must be written.
 
     Attributes:
+        acquisition: Where to run next. The default draws from the posterior, and does not explore.
+        emulator: An `Emulator` of the outputs, if it has one.
         memory: Plain tensors that the next fit is given, for a warm start. They are stored.
         diagnostics: Numbers for the round's record in `Result.history`.
-        generous_log_likelihood: If given, new runs are drawn from its posterior instead.
-        cheap_log_likelihood: A rough stand-in to temper on first, if the real one is slow.
-        exploration: A log likelihood that is high wherever the simulator might still fit. If
-            given, its posterior is searched for other modes before a study converges.
-        best_guess: Maps points to (n, k) predicted residuals, with no regard to uncertainty. If
-            given too, the other local minima of their squares are tried.
     """
 
+    acquisition: Acquisition = Acquisition()
+    emulator: Emulator | None = None
     memory: Memory = MappingProxyType({})
     diagnostics: Mapping[str, float] = MappingProxyType({})
-    generous_log_likelihood: LogLikelihood | None = None
-    cheap_log_likelihood: LogLikelihood | None = None
-    exploration: LogLikelihood | None = None
-    best_guess: Callable[[Tensor], Tensor] | None = None
 
     @abstractmethod
     def log_likelihood(self, points: Tensor) -> Tensor:
         """(n, d + g) -> (n,), on the scale of the training data. It defines the posterior."""
-
-    def doubt(self, points: Tensor) -> Tensor:
-        """(n,): how much higher the log likelihood may be. A study converges only once this
-        varies little over the points that new runs are drawn from."""
-        return points.new_zeros(len(points))
-
-    def select(self, candidates: Tensor, count: int, pending: Tensor) -> Sequence[int]:
-        """Which `count` of the shuffled candidate points to run, beside the (m, d) pending ones."""
-        return range(count)
-
-    def output_weights(self, x: Tensor) -> Tensor | None:
-        """(n, N) weights on the runs' outputs that predict the outputs at (n, d) x, if it can."""
-        return None
 
 
 class Surrogate(ABC):
@@ -116,23 +101,3 @@ class Surrogate(ABC):
             if isinstance(value, type | int | float | str) and not key.startswith("_")
         }
         return f"{type(self).__qualname__}{settings}"
-
-
-def spread_out(covariance: Tensor, worth: Tensor, count: int, pending: int) -> list[int]:
-    """Greedily pick the candidates with the most `worth` left, given the earlier picks.
-
-    `covariance` is the GP's over the pending points and then the candidates. A candidate's worth
-    shrinks with its variance, and that depends only on where runs are, not on what they return.
-    """
-    covariance, before = covariance.clone(), covariance.diagonal().clamp(min=1e-300)
-    worth = torch.cat([worth.new_full((pending,), -1.0), worth.clamp(min=0)])
-    picks: list[int] = []
-    for turn in range(pending + count):
-        left = (covariance.diagonal() / before).clamp(1e-9, 1)
-        pick = turn if turn < pending else int((worth * left).argmax())
-        column = covariance[:, pick].clone()
-        # The damping keeps a variance that is only rounding from spoiling the others.
-        covariance -= torch.outer(column, column / (column[pick].abs() + 1e-6 * before[pick]))
-        worth[pick] = -1.0
-        picks.append(pick - pending)
-    return picks[pending:]

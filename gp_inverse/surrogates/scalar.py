@@ -1,5 +1,6 @@
 """The paper's three methods: a GP over one number per run, the log likelihood."""
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -9,19 +10,39 @@ import torch
 from torch import Tensor
 
 from gp_inverse.errors import InputError
+from gp_inverse.gp.conditioning import as_rows
 from gp_inverse.gp.constrained import ConstrainedGP
 from gp_inverse.gp.fitting import fit_map
 from gp_inverse.gp.hyperparameters import Hyperparameters
+from gp_inverse.gp.modules import make_uniform
 from gp_inverse.gp.nuts import fit_nuts
 from gp_inverse.gp.predictor import Predictor
 from gp_inverse.limits import check_count, check_fraction
 from gp_inverse.numerics.normal_tails import truncated_quantile
 from gp_inverse.numerics.randomness import seeded_global_generator
+from gp_inverse.surrogates.acquisition import Acquisition
 from gp_inverse.surrogates.interface import Approximation, Memory, Surrogate, TrainingData
 
-_CHEAP_DRAWS = 4
-# The reported posterior is the quantile's, so the gap is a bias, and it widens every marginal.
-_DOUBT_WEIGHT = 4
+_STAND_IN_DRAWS = 4  # of the hyperparameters: enough to temper on, before all of them take over
+# The reported posterior is the quantile's, so its gap to the median is a bias, which widens every
+# marginal at once. It counts this many times as much as an error that falls in one direction.
+_UNCERTAINTY_WEIGHT = 4
+_OPTIMISM = 6  # times the GP's spread: it underrates its error where it has no runs
+_HOPED_GAIN = 2  # nats above the best run, or the optimist would only ever visit the far tails
+_FRESH_START_RUNS = 200  # up to here, a second search from a fresh start is cheap
+
+
+class LogLikelihoodModel(torch.nn.Module):
+    """A study's fitted `gp` behind its `features`, so that it takes points in the user's units."""
+
+    def __init__(self, features: Callable[[Tensor], Tensor], gp: ConstrainedGP) -> None:
+        super().__init__()
+        self.features, self.gp = features, gp
+
+    def forward(self, x: Tensor, q: float = 0.5) -> Tensor:
+        """The log of the likelihood's q-quantile: (..., d) -> (...)."""
+        rows, shape = as_rows(x, len(self.gp.input_centre), self.gp.input_centre)
+        return self.gp.log_quantile(self.features(rows), q).reshape(shape)
 
 
 class ScalarApproximation(Approximation):
@@ -38,28 +59,42 @@ class ScalarApproximation(Approximation):
         self._predictor = Predictor(model)
         self.diagnostics = diagnostics
         self.memory = {"mode": Hyperparameters(model).vector(), "step_size": model.nuts_step_size}
-        self._cheap = self._predictor
-        if len(model.hyperparameter_draws) > 2 * _CHEAP_DRAWS:
-            self._cheap = Predictor(model, _CHEAP_DRAWS)
-            self.cheap_log_likelihood = partial(self._with, self._cheap)
+        has_many_draws = len(model.hyperparameter_draws) > 2 * _STAND_IN_DRAWS
+        self._cheap = Predictor(model, _STAND_IN_DRAWS) if has_many_draws else self._predictor
+
+    @property
+    def acquisition(self) -> Acquisition:  # type: ignore[override]
+        is_slow = self._cheap is not self._predictor
+        return Acquisition(
+            uncertainty=self._uncertainty,
+            optimistic=self._optimistic,
+            stand_in=partial(self._with, self._cheap) if is_slow else None,
+        )
 
     def log_likelihood(self, points: Tensor) -> Tensor:
         return self._with(self._predictor, points)
 
-    def doubt(self, points: Tensor) -> Tensor:
-        """A multiple of the gap from the median to the 0.9 quantile."""
-        inputs = self.features(points)
-        gap = self._cheap.log_quantile(inputs, 0.9) - self._cheap.log_quantile(inputs, 0.5)
-        return _DOUBT_WEIGHT * gap
+    def as_module(self) -> LogLikelihoodModel:
+        return copy.deepcopy(LogLikelihoodModel(self.features, self.model))
 
-    def exploration(self, points: Tensor) -> Tensor:  # type: ignore[override]
-        """Far more generous than any quantile in use: the GP's spread counts sixfold."""
-        mean, variance = self._cheap.moments(self.features(points))
-        bound = self.model.likelihood.upper_bound.clamp(max=self.model.train_targets.max() + 2)
-        return truncated_quantile(mean, 6 * variance.sqrt(), bound, 0.9).amax(0)
+    def _uncertainty(self, points: Tensor) -> Tensor:
+        inputs = self._inputs(points)
+        gap = self._cheap.log_quantile(inputs, 0.9) - self._cheap.log_quantile(inputs, 0.5)
+        return _UNCERTAINTY_WEIGHT * gap
+
+    def _optimistic(self, points: Tensor) -> Tensor:
+        mean, variance = self._cheap.moments(self._inputs(points))
+        hoped = self.model.train_targets.max() + _HOPED_GAIN
+        bound = self.model.likelihood.upper_bound.clamp(max=hoped)
+        return truncated_quantile(mean, _OPTIMISM * variance.sqrt(), bound, 0.9).amax(0)
+
+    def _inputs(self, points: Tensor) -> Tensor:
+        like = self._predictor.centre
+        rows, shape = as_rows(points, len(like), like)
+        return self.features(rows).reshape(*shape, len(like))
 
     def _with(self, predictor: Predictor, points: Tensor) -> Tensor:
-        return self._estimate(predictor, self.features(points))
+        return self._estimate(predictor, self._inputs(points))
 
 
 class _ScalarSurrogate(Surrogate):
@@ -73,13 +108,14 @@ class _ScalarSurrogate(Surrogate):
         # A user's kernel may draw its starting weights from the global generator.
         with seeded_global_generator(seed, data.x.device):
             model = self.model(data.features(data.x), data.log_likelihood, upper_bound=bound)
+        make_uniform(model, data.x.device, torch.float64)
         hyperparameters = Hyperparameters(model)
         fresh, other_starts = hyperparameters.vector(), []
         if "mode" in memory and memory["mode"].shape == fresh.shape:
             hyperparameters.assign(memory["mode"])
             model.nuts_step_size = memory["step_size"]
-            # A warm start can sit in a poor optimum for good, so try afresh while that is cheap.
-            other_starts = [fresh] if len(data.x) <= 200 else []
+            # A warm start can sit in a poor optimum for good.
+            other_starts = [fresh] if len(data.x) <= _FRESH_START_RUNS else []
         diagnostics = fit_map(model, other_starts=other_starts)
         diagnostics |= self._after_map(model, seed)
         return ScalarApproximation(model, data.features, self._estimate, diagnostics)

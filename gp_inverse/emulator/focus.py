@@ -1,0 +1,58 @@
+"""Where an emulator must be accurate, and the data that its hyperparameters are fitted to."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gp_inverse.emulator import tuning
+
+
+class Focus(NamedTuple):
+    """Which runs and which combinations of the outputs matter.
+
+    Attributes:
+        reference: The run that the GP is centred on. Far from all runs it expects that one's
+            outputs.
+        remoteness: (N,): 0 for the runs that matter most, and 1 where they start to matter less.
+            A run's noise variance grows with its square, by a learnt factor.
+        values: (N, k) linear functions of the outputs, in units of the least change that matters.
+    """
+
+    reference: int
+    remoteness: Tensor
+    values: Tensor
+
+    @classmethod
+    def even(cls, inputs: Tensor, outputs: Tensor) -> "Focus":
+        """All runs alike, and each output relative to its own spread."""
+        reference = int((inputs - inputs.mean(0)).square().sum(-1).argmin())
+        whole = outputs[:, outputs.isfinite().all(0)]
+        values = (whole - whole[reference]) / (spread_of(whole) * tuning.DEFAULT_RESOLUTION)
+        return cls(reference, torch.zeros_like(inputs[:, 0]), values)
+
+    def fitting_runs(self) -> Tensor:
+        """All runs, or in a long study the nearest ones and an even share of the rest."""
+        runs, like = len(self.remoteness), self.remoteness
+        if runs <= tuning.MAX_FITTING_RUNS:
+            return torch.arange(runs, device=like.device)
+        half, ranked = tuning.MAX_FITTING_RUNS // 2, like.argsort(stable=True)
+        others = torch.linspace(half, runs - 1, half, dtype=like.dtype, device=like.device)
+        return torch.cat([ranked[:half], ranked[others.long()]])
+
+    def leading_components(self, runs: Tensor) -> Tensor:
+        """The (n, p) principal components, large enough to matter, of these runs."""
+        changes = self.values[runs] - self.values[self.reference]
+        weighted = changes * (1 + self.remoteness[runs]).rsqrt()[:, None]
+        _, sizes, directions = torch.linalg.svd(weighted, full_matrices=False)
+        if not (len(sizes) and sizes[0] > 0):
+            return changes[:, :0]  # The outputs have never changed.
+        resolved = int((sizes > (sizes[0] * tuning.RELATIVE_RESOLUTION).clamp(min=1)).sum())
+        count = max(1, min(resolved, int(tuning.COMPONENTS_PER_RUN * len(changes))))
+        return changes @ directions[:count].T / sizes[:count]
+
+
+def spread_of(outputs: Tensor) -> Tensor:
+    """Each column's standard deviation, or 1 if it has none."""
+    spread = (outputs - outputs.nanmean(0)).square().nanmean(0).sqrt()
+    return torch.where(spread > 0, spread, 1.0)

@@ -1,0 +1,225 @@
+"""One GP over all of a simulator's outputs. See docs/emulator.md."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean, MultitaskMean
+from torch import Tensor
+
+from gp_inverse.emulator import tuning
+from gp_inverse.emulator.focus import Focus, spread_of
+from gp_inverse.emulator.inputs import KernelInputs
+from gp_inverse.emulator.kernel import default_kernel
+from gp_inverse.emulator.prediction import OutputPredictor
+from gp_inverse.errors import InputError
+from gp_inverse.gp.caching import Imprint
+from gp_inverse.gp.conditioning import DEFAULT_MAX_MEMORY, ConditionedGP, as_float64
+from gp_inverse.gp.covariance import Covariance
+from gp_inverse.gp.modules import convert_priors, normal_prior
+from gp_inverse.limits import MAX_RUNS, check_limit
+from gp_inverse.numerics.autodiff import built_to_keep
+from gp_inverse.numerics.linalg import gaussian_terms, identity_like
+from gp_inverse.prior.features import Features
+
+
+class Emulator(gpytorch.Module):
+    """Predicts every output of a simulator, with its uncertainty. Fit it with `fit_map`.
+
+    The outputs share one kernel, and so one factorisation. Each has its own scale, so the kernel
+    needs none. `mean, std = emulator(x)` takes (..., d) and gives two of (..., m).
+
+    Args:
+        x: (N, d) inputs. The emulator is float64, on their device.
+        outputs: (N, ...), flattened to (N, m). NaN or infinity marks a value that a run lacks.
+        kernel: Any GPyTorch kernel, of the standardised inputs.
+        mean: A GPyTorch mean of the standardised inputs, for the standardised outputs: one for
+            all, a batch of m, or a `MultitaskMean`. By default the GP is centred on a run.
+        input_map: From x to what the kernel and the mean see, instead of standardising.
+        focus: Where it must be accurate. By default all runs and outputs count alike.
+        max_memory: The bytes that a prediction's temporaries may take.
+    """
+
+    x: Tensor
+    outputs: Tensor
+    reference: Tensor
+    remoteness: Tensor
+    fitting_runs: Tensor
+    inputs: Tensor
+    targets: Tensor
+
+    @torch.inference_mode(False)
+    def __init__(
+        self,
+        x: Any,
+        outputs: Any,
+        *,
+        kernel: Kernel | None = None,
+        mean: Mean | None = None,
+        input_map: Callable[[Tensor], Tensor] | None = None,
+        focus: Focus | None = None,
+        max_memory: int = DEFAULT_MAX_MEMORY,
+    ) -> None:
+        super().__init__()
+        # A study's outputs can be large, and it never changes them.
+        x, outputs = (x, outputs) if focus else _checked(x, outputs)
+        if not (isinstance(kernel, Kernel | None) and isinstance(mean, Mean | None)):
+            raise InputError("kernel and mean must be GPyTorch's, such as RBFKernel(), or None.")
+        self.input_map, self.max_memory = input_map or _standardiser(x), max_memory
+        self.to(x.device, torch.float64)
+        with torch.no_grad():
+            inputs = self.input_map(x)
+        focus = focus or Focus.even(inputs, outputs)
+        self.covar_module = default_kernel(inputs.shape[1]) if kernel is None else kernel
+        self.mean_module, self.has_default_kernel = mean, kernel is None
+        for name, (start, *prior), closure in (
+            ("nugget", tuning.LOG_NUGGET, _log_nugget),
+            ("discount", tuning.LOG_DISCOUNT, _log_discount),
+        ):
+            self.register_parameter(f"log_{name}", torch.nn.Parameter(x.new_tensor(start)))
+            self.register_prior(f"{name}_prior", normal_prior(*prior), closure)
+        runs = focus.fitting_runs()
+        self.register_buffer("x", x)
+        self.register_buffer("outputs", outputs)
+        self.register_buffer("reference", runs.new_tensor(focus.reference))
+        self.register_buffer("remoteness", focus.remoteness)
+        self.register_buffer("fitting_runs", runs)
+        self.register_buffer("inputs", inputs[runs])
+        if mean is None:
+            self.register_buffer("targets", focus.leading_components(runs))
+        else:  # Each output may have a mean of its own to learn, so none can be left out.
+            self.register_buffer("targets", _standardised(outputs)[runs])
+        self.to(x.device, torch.float64)
+        self.register_load_state_dict_pre_hook(_resize_buffers)
+        self._check_modules()
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation of each output, differentiable in x."""
+        mean, std = built_to_keep(self._current_predictor)(x)
+        return mean.to(self.x.dtype), std.to(self.x.dtype)
+
+    def noise(self, remoteness: Tensor) -> Tensor:
+        """The variance, relative to the kernel, by which runs may differ from the GP."""
+        base = self.log_nugget.exp() + tuning.SMALLEST_NUGGET
+        return base + self.log_discount.exp() * remoteness.square()
+
+    def log_marginal_likelihood(self) -> Tensor:
+        """At each target's most likely scale, and up to a constant."""
+        inputs, targets = self._fitting_inputs(), self.targets
+        if self.mean_module is not None:
+            targets = (targets - self._scaled_mean(inputs))[:, targets.isfinite().all(0)]
+        matrix = Covariance(self.covar_module, inputs).matrix()
+        noise = self.noise(self.remoteness[self.fitting_runs])
+        log_determinant, gram = gaussian_terms(matrix, noise, targets)
+        runs, outputs = targets.shape
+        spread = (gram.diagonal() + 1e-30).log().sum()
+        return -0.5 * (outputs * log_determinant + (runs - 1) * spread)
+
+    @torch.no_grad()
+    def conditioned(self, runs: Tensor | slice = slice(None), nugget: float = 0.0) -> ConditionedGP:
+        """The GP on these runs, at the present hyperparameters and with no targets yet."""
+        covariance = Covariance(self.covar_module, self.input_map(self.x[runs]))
+        noise = self.noise(self.remoteness[runs]) + nugget
+        return ConditionedGP(covariance, noise, self.x[runs][:, :0])
+
+    def copy(self) -> "Emulator":
+        """One that later changes do not reach. It shares the outputs, which nothing writes to."""
+        return deepcopy(self, {id(self.outputs): self.outputs})
+
+    def snapshot(self) -> "Emulator":
+        """A frozen float64 copy."""
+        return self.copy().double().requires_grad_(False).eval()
+
+    def prior_mean(self) -> Callable[[Tensor], Tensor] | None:
+        """From the kernel's inputs to `mean_module`'s (n, m) values in the outputs' units."""
+        if self.mean_module is None:
+            return None
+        centre, spread = self.outputs.nanmean(0), spread_of(self.outputs)
+        return lambda inputs: centre + spread * self._scaled_mean(inputs)
+
+    def _fitting_inputs(self) -> Tensor:
+        if isinstance(self.input_map, KernelInputs):
+            return self.inputs
+        return self.input_map(self.x[self.fitting_runs])  # It may have parameters to train.
+
+    def _scaled_mean(self, inputs: Tensor) -> Tensor:
+        assert self.mean_module is not None
+        values = self.mean_module(inputs)
+        return values if isinstance(self.mean_module, MultitaskMean) else torch.atleast_2d(values).T
+
+    @torch.no_grad()
+    def _check_modules(self) -> None:
+        one, (dim, count) = self.inputs[:1], (self.inputs.shape[1], self.outputs.shape[1])
+        kernel = self.covar_module
+        takes_them = kernel.active_dims is not None or kernel.ard_num_dims in (None, dim)
+        if kernel.batch_shape or not takes_them:
+            raise InputError(f"The kernel must take {dim} inputs, and have no batch shape.")
+        if self.mean_module is not None and self._scaled_mean(one).numel() not in (1, count):
+            raise InputError(f"The mean must give one value, or one for each of {count} outputs.")
+
+    def _current_predictor(self) -> OutputPredictor:
+        small = [buffer for buffer in self.buffers() if buffer is not self.outputs]
+        imprint = Imprint.of(self, small, self.x.device)
+        if self._cache is None or not imprint.matches(self._cache[0]):
+            rounding = tuning.NUGGET_PER_SQUARED_EPSILON * torch.finfo(self.x.dtype).eps ** 2
+            self._cache: Any = imprint, OutputPredictor(self.snapshot(), rounding)
+        return self._cache[1]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor]) -> Any:
+        super()._apply(fn)
+        convert_priors(self, fn)
+        self._cache = None
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cache": None}
+
+
+def _log_nugget(model: Emulator) -> Tensor:
+    return model.log_nugget
+
+
+def _log_discount(model: Emulator) -> Tensor:
+    return model.log_discount
+
+
+def _resize_buffers(model: Emulator, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """The runs come with the state, however many they are. New tensors leave shared ones alone."""
+    model._cache = None
+    for name, buffer in list(model.named_buffers(remove_duplicate=False)):
+        path, _, leaf = name.rpartition(".")
+        owner = model.get_submodule(path)
+        if prefix + name in state and isinstance(owner, Emulator | KernelInputs | Features):
+            setattr(owner, leaf, buffer.new_empty(state[prefix + name].shape))
+
+
+def _standardiser(x: Tensor) -> KernelInputs:
+    return KernelInputs(Features.of_points(x), torch.zeros_like(x[0]), identity_like(x))
+
+
+def _standardised(outputs: Tensor) -> Tensor:
+    return (outputs - outputs.nanmean(0)) / spread_of(outputs)
+
+
+def _checked(x: Any, outputs: Any) -> tuple[Tensor, Tensor]:
+    device = x.device if isinstance(x, Tensor) else "cpu"
+    x, outputs = as_float64(x, "x", device), as_float64(outputs, "The outputs", device)
+    x = x[:, None] if x.ndim == 1 else x
+    if x.ndim != 2 or outputs.shape[:1] != x.shape[:1] or not (x.numel() and outputs.numel()):
+        raise InputError(
+            f"Expected x (N, d) and outputs (N, m), got {tuple(x.shape)} and "
+            f"{tuple(outputs.shape)}."
+        )
+    check_limit("training points", len(x), MAX_RUNS)
+    if not x.isfinite().all():
+        raise InputError("x holds NaN or infinity.")
+    outputs = outputs.reshape(len(x), -1).nan_to_num_(torch.nan, torch.nan, torch.nan)
+    kept = outputs.isfinite().any(-1)
+    if int(kept.sum()) < 2 or not outputs[kept].isfinite().all(0).any():
+        raise InputError(
+            "An emulator needs two runs or more, and an output that is finite in all of them."
+        )
+    return x[kept], outputs[kept]

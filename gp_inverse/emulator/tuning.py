@@ -1,0 +1,25 @@
+"""The emulator's tuning constants, each with its reason."""
+
+import math
+
+# The kernel's priors are log-normal and weak. Distances between standardised points grow as the
+# root of the dimension, so the typical lengthscale is this multiple of that root.
+LENGTHSCALE_PER_ROOT_DIM = 2.0
+LENGTHSCALE_SIGMA = 1.5  # of the log of their common level
+LENGTHSCALE_SPREAD = 2.0  # of their logs about it: some inputs hardly matter
+ALPHA_MEDIAN, ALPHA_SIGMA = 2.0, 1.5  # the rational quadratic mixes scales a few times apart
+TREND_MEDIAN, TREND_SIGMA = 0.1, 5.0  # so wide that a linear simulator can be all trend
+
+# Noise variances, relative to the kernel, as (start, prior mean, prior sd) of their logs.
+LOG_NUGGET = math.log(1e-8), math.log(1e-10), 5.0  # a deterministic simulator has almost none
+LOG_DISCOUNT = math.log(1e-6), math.log(1e-8), 8.0  # remote runs count fully unless they mislead
+SMALLEST_NUGGET = 1e-14  # the rounding error of a float64 factorisation
+NUGGET_PER_SQUARED_EPSILON = 100.0  # data that were rounded to float32 have that much noise
+
+# The hyperparameters are fitted to the leading principal components of the outputs.
+COMPONENTS_PER_RUN = 0.3  # later ones are mostly what the runs cannot resolve yet
+RELATIVE_RESOLUTION = 1e-9  # a component this far below the first is rounding
+DEFAULT_RESOLUTION = 1e-3  # with no `Focus`, the share of an output's spread that matters
+MAX_FITTING_RUNS = 1000  # a step of the search costs the cube of their number
+
+NEGLIGIBLE_CHANGE = 1e-4  # a direction that moves less, in units of what matters, is constant

@@ -1,0 +1,1 @@
+"""After the rounds: the `Result`, in memory and in the run directory."""

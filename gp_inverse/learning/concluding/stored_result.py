@@ -1,0 +1,100 @@
+"""A `Result` in a run directory, which opens with no simulator and no stored code."""
+
+import json
+import math
+import os
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import torch
+
+from gp_inverse.emulator import storage
+from gp_inverse.errors import RunDirectoryError
+from gp_inverse.learning.concluding.conclusion import tabulate
+from gp_inverse.result import UNFINISHED, Result, Round, empty_samples
+from gp_inverse.runs.store import StoreReader
+
+_ARRAYS = ("checks", "prior_samples", "observations", "observation_std", "predictive")
+_EMULATOR = "emulator."
+_FIELDS = (
+    "converged",
+    "stop_reason",
+    "log_evidence",
+    "accuracy",
+    "method",
+    "objections",
+    "warnings",
+)
+
+
+def to_arrays(result: Result) -> dict[str, Any]:
+    about = {name: getattr(result, name) for name in _FIELDS}
+    about["history"] = [asdict(past) for past in result.history]
+    about["noise_groups"] = [_plain(label) for label in result.noise_samples]
+    about["runs"] = len(result.runs)
+    emulator = storage.to_arrays(result.fitted_emulator)
+    levels = [draws.cpu().numpy() for draws in result.noise_samples.values()]
+    return {
+        "about": json.dumps(about),
+        "samples": result.samples.cpu().numpy(),
+        "noise_samples": np.array(levels).reshape(len(levels), len(result.samples)),
+        **{name: getattr(result, name) for name in _ARRAYS},
+        **{_EMULATOR + name: array for name, array in emulator.items()},
+    }
+
+
+def _plain(label: Any) -> Any:
+    label = label.item() if isinstance(label, np.generic) else label
+    return label if isinstance(label, str | int | float) else str(label)
+
+
+def load(run_dir: str | os.PathLike) -> Result:
+    """The `Result` of a stored study, finished or not. It may still be running.
+
+    `calls` and `runs` count every stored run. The posterior is the last one written, and
+    `surrogate` is None.
+    """
+    store = StoreReader(run_dir)
+    header = store.header()
+    if header is None:
+        raise RunDirectoryError(f"{store.folder} is not a run directory: it has no study.json.")
+    stored, runs, dim = store.derived("result"), store.runs(), len(header.names)
+    fields: dict[str, Any] = {
+        "samples": empty_samples(dim),
+        "noise_samples": {},
+        "converged": False,
+        "stop_reason": UNFINISHED,
+        "log_evidence": math.nan,
+        "accuracy": math.nan,
+        "history": [],
+        "method": "",
+    }
+    if stored is not None:
+        about = json.loads(str(stored["about"]))
+        fields |= {name: about[name] for name in _FIELDS} | {name: stored[name] for name in _ARRAYS}
+        fields["samples"] = torch.from_numpy(stored["samples"])
+        fields["noise_samples"] = dict(
+            zip(about["noise_groups"], torch.from_numpy(stored["noise_samples"]))
+        )
+        fields["history"] = [Round(**past) for past in about["history"]]
+        if len(runs) > about["runs"]:
+            fields |= {"converged": False, "stop_reason": UNFINISHED}
+            fields["objections"] = [*about["objections"], "later runs have not been used yet"]
+    table = tabulate(runs, dim, fields.get("observations", np.empty(0)), header.output_size or 1)
+    if header.output_size is not None and stored is None:
+        fields["observations"] = np.full(header.output_size, np.nan)  # They are not known.
+    emulator = {
+        name.removeprefix(_EMULATOR): array
+        for name, array in (stored or {}).items()
+        if name.startswith(_EMULATOR)
+    }
+    good = ~table.failed
+    return Result(
+        fitted_emulator=storage.from_arrays(emulator, table.x[good], table.outputs[good]),
+        names=header.names,
+        seed=header.seed,
+        calls=sum(run.counts_as_call for run in runs),
+        runs=table,
+        **fields,
+    )

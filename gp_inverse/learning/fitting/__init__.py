@@ -1,0 +1,1 @@
+"""Step 1 of a round: from the runs to a fitted surrogate."""

@@ -1,0 +1,71 @@
+"""A surrogate fitted to the runs, together with where they fail."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+from torch import Tensor
+
+from gp_inverse.learning.fitting.space import Space
+from gp_inverse.numerics.randomness import derive_seed
+from gp_inverse.runs.records import Run
+from gp_inverse.surrogates.acquisition import LogLikelihood
+from gp_inverse.surrogates.failure_region import FailureRegion
+from gp_inverse.surrogates.interface import Memory, Surrogate
+from gp_inverse.surrogates.misfit import is_stuck, relative_misfit
+from gp_inverse.surrogates.released_hooks import acquisition_of
+
+
+class Fit:
+    """The same runs, memory, noise levels and seed always give the same fit.
+
+    Attributes:
+        x, values: The successful runs and their log likelihood.
+        all_x, failed: All the runs, and which failed.
+        reported: The log likelihood that defines the posterior.
+        search: The one that new runs are drawn from. It reaches up to the first failure of a
+            failing region, where `reported` stops halfway.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        surrogate: Surrogate,
+        runs: Sequence[Run],
+        memory: Memory,
+        levels: Tensor,
+        seed: int,
+    ) -> None:
+        self.space, self.levels, self.seed = space, levels, seed
+        self.successes = [run for run in runs if space.succeeded(run)]
+        data = space.training_data(self.successes, levels)
+        self.x, self.values = data.x, data.log_likelihood
+        self.log_posterior = self.values + space.parameters.log_prob(self.x)
+        self.approximation = surrogate.fit(data, memory, derive_seed(seed, "fit"))
+        self.acquisition = acquisition_of(self.approximation)
+        self.relative_misfit, self.is_stuck = relative_misfit(data), is_stuck(data)
+        self.all_x = space.inputs(runs)
+        self.failed = space.tensor([not space.succeeded(run) for run in runs]).bool()
+        self.region = FailureRegion(space.features(self.all_x), self.failed)
+        self.reported = self.search = self.masked(self.approximation.log_likelihood, 0.5)
+        generous = self.acquisition.search
+        if generous is not None or self.region:
+            self.search = self.masked(generous or self.approximation.log_likelihood, 1.0)
+
+    def best_x(self, count: int) -> Tensor:
+        """The runs of the highest posterior density."""
+        return self.x[self.log_posterior.argsort(stable=True)[-count:]]
+
+    def crossing(self, points: Tensor) -> Tensor:
+        """0 at a failing region's last success, 1 at its first failure."""
+        return self.region.crossing(self.space.features(points))
+
+    def masked(self, log_likelihood: LogLikelihood, limit: float) -> LogLikelihood:
+        """`log_likelihood`, but -inf from this `crossing` on."""
+        return partial(self._masked, log_likelihood, limit) if self.region else log_likelihood
+
+    def unmasked_log_posterior(self, points: Tensor) -> Tensor:
+        return self.approximation.log_likelihood(points) + self.space.joint.log_prob(points)
+
+    def _masked(self, log_likelihood: LogLikelihood, limit: float, points: Tensor) -> Tensor:
+        return log_likelihood(points).masked_fill(self.crossing(points) >= limit, -math.inf)

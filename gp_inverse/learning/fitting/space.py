@@ -1,0 +1,101 @@
+"""A problem on a device: the sampler's coordinates, and the true likelihood of finished runs."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gp_inverse.prior.prior import Prior, scalar_block
+from gp_inverse.problem.inverse_problem import InverseProblem
+from gp_inverse.runs.records import Request, Run
+from gp_inverse.surrogates.interface import TrainingData
+
+# The GP squares the range of the log likelihood, which must not overflow.
+_LARGEST_LOG_LIKELIHOOD = 1e100
+Point = TypeVar("Point", bound=Run | Request)
+
+
+class Space:
+    """`parameters` is the prior of the d parameters. `joint` adds the g inferred noise levels."""
+
+    def __init__(self, problem: InverseProblem, device: torch.device) -> None:
+        self.problem, self.device, self.dim = problem, device, problem.dim
+        self.joint = self.parameters = Prior.of(problem.prior, device)
+        draws = self.parameters.reference_draws
+        self.scale = (draws - draws.median(0)[0]).abs().median(0)[0].cpu().numpy()
+        self.noise_group, self.log_constant = None, 0.0
+        if problem.noise_layout is not None:
+            self.log_constant = problem.noise_layout.log_constant
+            self.noise_group = torch.as_tensor(problem.noise_layout.group, device=device)
+        if priors := problem.level_priors:
+            blocks = [scalar_block(prior, "A noise level", device) for prior in priors.values()]
+            names = [*self.parameters.names, *map(str, priors)]
+            self.joint = Prior([*self.parameters.blocks, *blocks], names, device)
+
+    def fingerprint(self) -> str:
+        """Changes with the observations, the noise or the prior."""
+        problem, layout = self.problem, self.problem.noise_layout
+        # Rounded, so that a study can move to a machine that draws other last digits.
+        prior = np.frexp(self.joint.reference_draws[:50].cpu().numpy())
+        arrays = [problem.observed, problem.upper_bound, prior[0].round(7), prior[1]]
+        if layout is not None:
+            arrays += [
+                layout.std,
+                layout.group,
+                0 if layout.factor is None else layout.factor.round(9),
+            ]
+        digest = hashlib.sha256()
+        for array in arrays:
+            digest.update(np.ascontiguousarray(array).tobytes())
+        return digest.hexdigest()
+
+    def features(self, points: Tensor) -> Tensor:
+        """Of the parameters alone, whether or not noise levels follow them."""
+        return self.parameters.features(points[:, : self.dim])
+
+    def tensor(self, values: object) -> Tensor:
+        return torch.as_tensor(np.asarray(values), dtype=torch.float64, device=self.device)
+
+    def inputs(self, runs: Sequence[Run | Request]) -> Tensor:
+        """(N, d), of runs or requests."""
+        return self.tensor([run.x for run in runs]).reshape(len(runs), self.dim)
+
+    def succeeded(self, run: Run) -> bool:
+        return run.outputs is not None and self.problem.is_usable(run.outputs)
+
+    def within_prior(self, runs: Sequence[Point]) -> list[Point]:
+        """Stored runs may lie outside a prior that has changed since."""
+        if not runs:
+            return []
+        x = self.inputs(runs)
+        inside = ((x >= self.parameters.lower) & (x <= self.parameters.upper)).all(-1)
+        return [run for run, keep in zip(runs, inside.tolist()) if keep]
+
+    def levels_of(self, points: Tensor) -> Tensor:
+        """The median of each noise level among (n, d + g) points."""
+        return points[:, self.dim :].abs().median(0)[0]
+
+    def with_levels(self, x: Tensor, levels: Tensor) -> Tensor:
+        return torch.cat([x, levels.expand(len(x), -1)], -1)
+
+    def training_data(self, runs: Sequence[Run], levels: Tensor) -> TrainingData:
+        """Of successful runs, at these noise levels."""
+        outputs = np.stack([np.asarray(run.outputs) for run in runs])
+        bound, residuals = float(self.problem.upper_bound), None
+        if self.noise_group is None:
+            values = self.tensor(outputs[:, 0]).clamp(
+                -_LARGEST_LOG_LIKELIHOOD, _LARGEST_LOG_LIKELIHOOD
+            )
+        else:
+            residuals = self.tensor(self.problem.residuals(outputs))
+            std = torch.cat([levels.new_ones(1), levels])[self.noise_group]
+            values = -0.5 * torch.linalg.vector_norm(residuals / std, dim=-1).square()
+            values = values - std.log().sum()
+        if not len(levels):
+            bound = max(bound, float(values.max()))
+        given = None if residuals is None else self.tensor(outputs)
+        x, features = self.inputs(runs), self.parameters.features
+        return TrainingData(x, values, bound, features, residuals, self.noise_group, levels, given)

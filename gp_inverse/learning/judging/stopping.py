@@ -1,0 +1,77 @@
+"""When a study may call its posterior converged."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from gp_inverse.errors import InputError
+from gp_inverse.learning import tuning
+from gp_inverse.limits import check_count, check_positive
+from gp_inverse.result import Round
+
+PLACING_THE_EDGE = "the edge of the failing region is not yet placed"
+EXPLORING = "exploration has not yet ruled out another region"
+
+
+@dataclass(frozen=True, kw_only=True)
+class StopRule:
+    """A study has converged when `objections` finds nothing against its latest round.
+
+    Attributes:
+        tolerance: On the Cauchy-Schwarz divergence between rounds. With 0 a study never stops.
+        max_error: On the spread of predicted less true log likelihood over fresh runs. The default
+            grows with the number of parameters.
+        fresh_runs: How many fresh, successful runs that spread is measured on, at least.
+        validate: False leaves only the change between rounds, which is the paper's rule. That
+            change can be small while the posterior is wrong.
+    """
+
+    tolerance: float = 0.01
+    max_error: float | None = None
+    fresh_runs: int = 8
+    validate: bool = True
+
+    def __post_init__(self) -> None:
+        if self.tolerance != 0:
+            check_positive("tolerance", self.tolerance)
+        if self.max_error is not None:
+            check_positive("max_error", self.max_error)
+        check_count("fresh_runs", self.fresh_runs, minimum=3)
+
+    @classmethod
+    def of(cls, stop: "StopRule | str") -> "StopRule":
+        if isinstance(stop, StopRule):
+            return stop
+        if stop not in ("validated", "paper"):
+            raise InputError(f"stop must be 'validated', 'paper' or a StopRule, not {stop!r}.")
+        return cls(validate=stop == "validated")
+
+    def error_limit(self, dim: int) -> float:
+        """An error spread over d directions moves each marginal by about 1 / sqrt(d) of it."""
+        return self.max_error or 0.2 * math.sqrt(dim + 1)
+
+    def objections(self, history: Sequence[Round], dim: int) -> list[str]:
+        """In plain words, the most serious first."""
+        latest, limit, found = history[-1], self.error_limit(dim), []
+        if self.validate:
+            if latest.fresh_runs < self.fresh_runs:
+                found.append(f"only {latest.fresh_runs} fresh runs have tested the surrogate")
+            elif not latest.error <= limit:
+                found.append(f"the error on fresh runs is {latest.error:.3g}, above {limit:.2g}")
+            if not latest.doubt <= limit:
+                found.append("the surrogate is still unsure in part of the posterior")
+            if latest.open_leads:
+                found.append(EXPLORING)
+            if latest.open_edge:
+                found.append(PLACING_THE_EDGE)
+            if latest.failures_unclear:
+                found.append("it is not yet clear whether the failures are scattered")
+            if latest.autocorrelation > tuning.UNMIXED:
+                found.append("the sampler's chains did not mix")
+        if len(history) < 2:
+            found.append("there is no earlier posterior to compare with")
+        elif latest.calls - latest.failures == history[-2].calls - history[-2].failures:
+            found.append("no run succeeded in the last round")
+        elif not latest.change < self.tolerance:
+            found.append(f"the posterior changed by {latest.change:.2g} in the last round")
+        return found

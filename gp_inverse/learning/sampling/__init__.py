@@ -1,0 +1,1 @@
+"""Step 2 of a round: from the fit to draws of its posterior."""

@@ -1,0 +1,119 @@
+"""Sampling a fit's posterior, roughly while the study is young and finely near its end."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from gp_inverse.learning import tuning
+from gp_inverse.learning.fitting.fit import Fit
+from gp_inverse.numerics.randomness import derive_seed, make_generator, permutation
+from gp_inverse.smc.sampler import Cloud, Sampler, SMCSettings
+
+
+class Posterior(NamedTuple):
+    """Shuffled draws of the reported posterior, and of the one that new runs come from."""
+
+    points: Tensor
+    search: Tensor
+    log_evidence: float
+    autocorrelation: float
+
+
+def default_settings(dim: int, fine: bool) -> SMCSettings:
+    chains = max(tuning.ROUGH_CHAINS, tuning.CHAINS_PER_DIMENSION * dim)
+    if fine:
+        return SMCSettings(chains=max(tuning.FINE_CHAINS, chains), steps=7, max_stretch=4)
+    return SMCSettings(chains=chains, steps=5, max_stretch=3)
+
+
+def sample_posterior(fit: Fit, settings: SMCSettings, *, refine: bool) -> Posterior:
+    space = fit.space
+    sampler = Sampler(space.joint, settings, derive_seed(fit.seed, "temper"))
+    best = space.with_levels(fit.best_x(tuning.BEST_RUNS), fit.levels)
+    cloud = sampler.from_prior()
+    if (cheap := fit.acquisition.stand_in) is not None:
+        cloud = sampler.temper(cloud, fit.masked(cheap, 1.0), best)
+    if len(fit.levels):
+        cloud = _at_settled_levels(fit, sampler, cloud, best)
+    search = cloud = sampler.temper(cloud, fit.search, best)
+    if fit.reported is not fit.search:
+        if (
+            fit.region
+            and (fit.crossing(sampler.points(cloud)) < 0.5).double().mean() < tuning.LEAST_SURVIVORS
+        ):
+            cloud = sampler.from_prior()  # Nearly all of the cloud is about to be ruled out.
+        cloud = sampler.temper(cloud, fit.reported, best)
+    if refine:
+        chains = max(tuning.FINAL_CHAINS, settings.chains)
+        cloud = sampler.refine(
+            cloud,
+            tuning.KEPT_POINTS,
+            chains=chains,
+            max_thinning=_patience(fit, tuning.ROUND_THINNING),
+        )
+    generator = make_generator(derive_seed(fit.seed, "shuffle"), space.device)
+    points, candidates = (
+        draws[permutation(len(draws), generator)[:count]]
+        for draws, count in (
+            (sampler.points(cloud), tuning.KEPT_POINTS),
+            (
+                sampler.points(cloud if fit.reported is fit.search else search),
+                tuning.KEPT_CANDIDATES,
+            ),
+        )
+    )
+    return Posterior(points, candidates, cloud.log_evidence, cloud.autocorrelation)
+
+
+def _at_settled_levels(fit: Fit, sampler: Sampler, cloud: Cloud, best: Tensor) -> Cloud:
+    """Temper with the noise levels held fixed, and move them by expectation maximisation.
+
+    With free levels, tempering passes through a funnel that the particles cannot follow down.
+    """
+    levels = fit.levels
+    for _ in range(tuning.LEVEL_STEPS):
+        cloud = sampler.temper(cloud, partial(_at_levels, fit, levels), best)
+        points = sampler.points(cloud)
+        previous, levels = levels, _likeliest_levels(fit, points[:: len(points) // 30], levels)
+        if (levels / previous).log().abs().max() < tuning.SETTLED_LEVEL:
+            break
+    return cloud
+
+
+def _at_levels(fit: Fit, levels: Tensor, points: Tensor) -> Tensor:
+    return fit.search(fit.space.with_levels(points[:, : fit.space.dim], levels))
+
+
+def _likeliest_levels(fit: Fit, points: Tensor, levels: Tensor) -> Tensor:
+    """On a grid about the present ones, one level at a time."""
+    factors = fit.space.tensor(np.geomspace(0.03, 1 / 0.03, 71))
+    levels, x = levels.clone(), points[:, : fit.space.dim]
+    for index in range(len(levels)):
+        grid = fit.space.with_levels(x, levels).repeat(len(factors), 1, 1)
+        grid[..., len(x.T) + index] *= factors[:, None]
+        grid = grid.flatten(0, 1)
+        scores = (fit.search(grid) + fit.space.joint.log_prob(grid)).view(len(factors), -1)
+        levels[index] *= factors[(scores.mean(-1) + factors.log()).argmax()]
+    return levels
+
+
+def polish(
+    fit: Fit, points: Tensor, count: int, max_thinning: int = tuning.FINAL_THINNING
+) -> Tensor:
+    """`count` well-mixed draws of the reported posterior, from rough ones."""
+    settings = default_settings(fit.space.joint.dim, fine=True)
+    settings = replace(settings, chains=max(tuning.FINAL_CHAINS, settings.chains))
+    sampler = Sampler(fit.space.joint, settings, derive_seed(fit.seed, "polish"))
+    cloud = sampler.from_points(points, fit.reported)
+    thinning = _patience(fit, max_thinning)
+    return sampler.points(
+        sampler.refine(cloud, count, chains=settings.chains, max_thinning=thinning)
+    )
+
+
+def _patience(fit: Fit, usual: int) -> int:
+    """A likelihood that needs a cheap stand-in cannot afford long chains."""
+    return usual if fit.acquisition.stand_in is None else max(2, usual // 4)

@@ -1,0 +1,67 @@
+"""The loop's tuning constants, each with its reason. All methods share them.
+
+d counts the parameters. Log densities are in nats, and distances in prior standard deviations.
+"""
+
+# Sampling
+ROUGH_CHAINS, FINE_CHAINS, FINAL_CHAINS = 250, 500, 1000  # to choose runs, to compare, to report
+CHAINS_PER_DIMENSION = 16  # a proposal that is fitted to the chains needs more in more dimensions
+KEPT_POINTS = 8000  # their sampling noise is a tenth of the default tolerance
+KEPT_CANDIDATES = 2000  # for several batches, between two fits
+FINAL_DRAWS, INTERIM_DRAWS = 10_000, 5000  # of a result, and of one that a later round replaces
+ROUND_THINNING, INTERIM_THINNING, FINAL_THINNING = 6, 4, 20  # at most, for chains that mix slowly
+BEST_RUNS = 4  # put among the particles, so that a narrow mode is not lost
+SETTLED_CHANGE = 0.04  # between rounds: below it, rough sampling would hide convergence
+CLOSE = 3.0  # in error limits: where fine sampling starts, and fresh runs bear a posterior out
+LEVEL_STEPS = 40  # of expectation maximisation, each of which can move a level thirtyfold
+SETTLED_LEVEL = 0.25  # in logs: about the width of a level's own posterior
+LEAST_SURVIVORS = 0.05  # of a cloud, once a failing region is cut out. Fewer cannot carry on
+
+# Choosing runs
+CHOICES_PER_RUN = 4  # the surrogate picks among so few that runs remain posterior draws
+LARGEST_POOL = 800  # picking costs the square of this
+EXPLORING_PERIOD, WATCHING_PERIOD = 4, 12  # one run in this many explores: while open, and after
+PROBING_PERIOD = 4  # one run in this many probes the edge of a failing region
+RECENT_FAILURES = 100  # new points keep away from these, which the surrogate never sees
+VISITED = 0.05  # a run this near a local optimum has tested it
+
+# Exploration
+PRIOR_DRAWS, PROMISING_DRAWS = 4000, 60  # the best of these are candidates, and start descents
+DESCENTS, DESCENT_STEPS = 36, 12  # two in three start at a run; a step is at most 1 long
+NEGLIGIBLE_DENSITY = 5.0  # below the posterior's least likely draws, a place carries no mass
+OPTIMISTS_SLACK = 30.0  # a surrogate errs most where it has seen least
+VALLEY_DEPTH = 2.0  # a shallower dip does not part two modes
+SAME_OPTIMUM = 0.15  # descents that end this close have found one place
+PATIENCE = 8  # exploring runs without a gain, after which another is unlikely
+GAIN = 0.7  # a run gains if it cuts the gap to the best log posterior to this share
+RESTARTS, MOST_RESTART_RUNS = 2, 130  # a model that cannot fit its data pays for all of them
+
+
+def exploration_runs(dim: int) -> int:
+    """The least that it gets. In many dimensions no affordable number would cover the prior."""
+    return min(12 + 4 * dim, 32)
+
+
+# Failing regions
+UNDECIDED_SHARE = 0.02  # of the posterior, between the last success and the first failure
+CROSSING_SHARE = 0.005  # of short steps: if fewer end in the region, it does not cut the posterior
+CROSSING_STEP = 0.35  # in posterior standard deviations: it reaches just over the edge
+BY_CHANCE = 0.002  # an edge stands once scattered failures are this unlikely to have made it
+FIRST_FAILURES = 8  # even if half of the prior fails, so many in a row happen once in 256
+
+
+def probes_per_edge(dim: int) -> int:
+    """Near the posterior: a few for each direction in which the edge can tilt."""
+    return 10 + 4 * min(dim, 6)
+
+
+def runs_to_show_scatter(dim: int) -> int:
+    """In the posterior. With fewer, a failing region inside it looks like scattered failures."""
+    return 30 + 5 * min(dim, 8)
+
+
+# Judging
+SURPRISE = 5.0  # a good run that beats its prediction by this refutes the last posterior
+UNMIXED = 0.9  # the autocorrelation at which the sampler's chains have hardly moved
+SAMPLING_CHANGE = 0.03  # between two rough samplings of one posterior, at most
+PREDICTIVE_DRAWS = 400  # they place a 5% point to a tenth of a standard deviation

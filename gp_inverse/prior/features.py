@@ -1,0 +1,61 @@
+"""The well-scaled coordinates that surrogates work in."""
+
+import torch
+from torch import Tensor
+
+_ONE_SD = (0.158655, 0.841345)
+_CLEARLY_MORE_SYMMETRIC = 0.05  # in quantile skewness, which sampling noise moves by about 0.02
+
+
+class Features(torch.nn.Module):
+    """Maps (..., d) points to coordinates of median 0 and spread 1 over the (n, d) `draws`.
+
+    They are logarithmic where that makes the draws more symmetric. Logs are taken about the one
+    finite end of [lower, upper], or else about zero.
+    """
+
+    logarithmic: Tensor
+    origin: Tensor
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, draws: Tensor, lower: Tensor, upper: Tensor) -> None:
+        super().__init__()
+        edge = torch.where(lower.isfinite(), lower, upper)
+        origin = torch.where(lower.isfinite() ^ upper.isfinite(), edge, 0.0)
+        one_sign = (lower >= origin) | (upper <= origin)
+        log_draws = (draws - origin).abs().clamp(min=1e-300).log()
+        more_symmetric = _skew(log_draws) + _CLEARLY_MORE_SYMMETRIC < _skew(draws)
+        self.register_buffer("logarithmic", (one_sign & more_symmetric).nonzero()[:, 0])
+        self.register_buffer("origin", origin[self.logarithmic])
+        levels = draws.new_tensor([_ONE_SD[0], 0.5, _ONE_SD[1]])
+        low, centre, high = self._warped(draws).quantile(levels, dim=0)
+        self.register_buffer("centre", centre.clone())
+        self.register_buffer("scale", (high - low) / 2)
+
+    @classmethod
+    def of_points(cls, points: Tensor, *, logs: Tensor | None = None) -> "Features":
+        """For points whose support is not known. Only the columns `logs` may be logarithmic."""
+        bound = torch.full_like(points[0], torch.inf)
+        features = cls(points, -bound if logs is None else (-bound).masked_fill(logs, 0.0), bound)
+        spread = features._warped(points).std(0, correction=0)
+        fallback = torch.where(spread > 0, spread, 1.0)
+        features.scale = torch.where(features.scale > 0, features.scale, fallback)
+        return features
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self._warped(x.to(self.centre)) - self.centre) / self.scale
+
+    def _warped(self, x: Tensor) -> Tensor:
+        if not len(columns := self.logarithmic):
+            return x
+        distance = (x.index_select(-1, columns) - self.origin).abs()
+        logs = distance.clamp(min=1e-300).log()
+        # Unlike `index_copy`, this has a batching rule for `vmap`.
+        return x.scatter(-1, columns.expand_as(logs), logs)
+
+
+def _skew(draws: Tensor) -> Tensor:
+    """By quantiles, since a prior need not have moments."""
+    low, middle, high = draws.quantile(draws.new_tensor([0.025, 0.5, 0.975]), dim=0)
+    return ((high + low - 2 * middle) / (high - low)).abs()

@@ -1,0 +1,86 @@
+"""How a fitted surrogate steers the choice of the next runs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from gp_inverse.limits import check_fraction
+
+LogLikelihood = Callable[[Tensor], Tensor]
+LogQuantile = Callable[[Tensor, float], Tensor]
+
+_OPTIMISTIC_QUANTILE = 1 - 1e-12  # seven standard deviations: models err most far from their runs
+
+
+def _no_uncertainty(points: Tensor) -> Tensor:
+    return points.new_zeros(points.shape[:-1])
+
+
+def _in_order(candidates: Tensor, count: int, pending: Tensor) -> Sequence[int]:
+    return range(count)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Acquisition:
+    """Where to run next. `from_quantiles` makes one for any model that knows its uncertainty.
+
+    With nothing given, runs are draws of the posterior, and nothing searches for other modes.
+    The first five are functions of (n, d + g) points.
+
+    Attributes:
+        search: The log likelihood whose posterior new runs are drawn from.
+        uncertainty: How much higher the log likelihood may be. A study converges only once this
+            varies little over that posterior.
+        optimistic: A log likelihood that is high wherever the simulator might still fit. Such
+            places are explored before a study converges.
+        residuals: The (n, k) predicted residuals. Other local minima of their squares are tried.
+        stand_in: A rough log likelihood to temper on first, if the real one is slow.
+        select: (shuffled candidates, count, (m, d) pending points) -> which candidates to run.
+    """
+
+    search: LogLikelihood | None = None
+    uncertainty: LogLikelihood = _no_uncertainty
+    optimistic: LogLikelihood | None = None
+    residuals: Callable[[Tensor], Tensor] | None = None
+    stand_in: LogLikelihood | None = None
+    select: Callable[[Tensor, int, Tensor], Sequence[int]] = _in_order
+
+    @classmethod
+    def from_quantiles(cls, log_quantile: LogQuantile, q: float = 0.9) -> "Acquisition":
+        """`log_quantile(points, q)` is the q-quantile of the model's log likelihood."""
+        return cls(
+            search=partial(_at, log_quantile, check_fraction("q", q)),
+            uncertainty=partial(_above_median, log_quantile, q),
+            optimistic=partial(_at, log_quantile, _OPTIMISTIC_QUANTILE),
+        )
+
+
+def _at(log_quantile: LogQuantile, q: float, points: Tensor) -> Tensor:
+    return log_quantile(points, q)
+
+
+def _above_median(log_quantile: LogQuantile, q: float, points: Tensor) -> Tensor:
+    return log_quantile(points, q) - log_quantile(points, 0.5)
+
+
+def spread_out(covariance: Tensor, worth: Tensor, count: int, pending: int) -> list[int]:
+    """Greedily pick the candidates with the most `worth` left, given the earlier picks.
+
+    `covariance` is the GP's over the pending points and then the candidates. A candidate's worth
+    shrinks with its variance, and that depends only on where runs are, not on what they return.
+    """
+    covariance, before = covariance.clone(), covariance.diagonal().clamp(min=1e-300)
+    worth = torch.cat([worth.new_full((pending,), -1.0), worth.clamp(min=0)])
+    picks: list[int] = []
+    for turn in range(pending + count):
+        left = (covariance.diagonal() / before).clamp(1e-9, 1)
+        pick = turn if turn < pending else int((worth * left).argmax())
+        column = covariance[:, pick].clone()
+        # The damping keeps a variance that is only rounding from spoiling the others.
+        covariance -= torch.outer(column, column / (column[pick].abs() + 1e-6 * before[pick]))
+        worth[pick] = -1.0
+        picks.append(pick - pending)
+    return picks[pending:]

@@ -1,0 +1,8 @@
+"""The residual surrogate: an emulator of the outputs, with the likelihood on top.
+
+docs/residual-surrogate.md has the derivation.
+"""
+
+from gp_inverse.surrogates.residual.surrogate import ResidualGP
+
+__all__ = ["ResidualGP"]

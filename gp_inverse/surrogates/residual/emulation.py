@@ -1,0 +1,71 @@
+"""Fitting the emulator to a study's runs, with its attention on the best of them."""
+
+import math
+from copy import deepcopy
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from gp_inverse.emulator.focus import Focus
+from gp_inverse.emulator.inputs import KernelInputs
+from gp_inverse.emulator.model import Emulator
+from gp_inverse.emulator.projection import Projection
+from gp_inverse.gp.fitting import fit_map
+from gp_inverse.gp.hyperparameters import Hyperparameters
+from gp_inverse.numerics.linalg import identity_like
+from gp_inverse.surrogates.interface import Memory, TrainingData
+from gp_inverse.surrogates.residual import tuning
+
+
+def build_emulator(
+    data: TrainingData, residuals: Tensor, memory: Memory, kernel: Kernel | None
+) -> Emulator:
+    """`residuals` (N, k) are the linear functions of the outputs that the likelihood sees.
+
+    The kernel gets each feature twice: as it is, and along the last fit's `stiff_axes`.
+    """
+    (runs, dim), best = data.x.shape, int(data.log_likelihood.argmax())
+    gap = data.log_likelihood[best] - data.log_likelihood
+    near_gap = gap.kthvalue(min(tuning.NEAR_RUNS_PER_PARAMETER * dim, runs))[0] + dim
+    focus = Focus(best, (gap / near_gap).clamp(max=1e100), residuals)
+    axes = identity_like(data.x)
+    frame = torch.cat([axes, memory.get("stiff_axes", axes)], 1) / math.sqrt(2)
+    # A copy, since the emulator may be moved to another dtype or device.
+    input_map = KernelInputs(deepcopy(data.features), data.features(data.x[best : best + 1]), frame)
+    outputs = data.residuals if data.outputs is None else data.outputs
+    return Emulator(data.x, outputs, kernel=kernel, input_map=input_map, focus=focus)
+
+
+def fit_emulator(emulator: Emulator, memory: Memory, seed: int) -> dict[str, float]:
+    hyperparameters = Hyperparameters(emulator)
+    fresh, other_starts = hyperparameters.vector(), []
+    if "mode" in memory and memory["mode"].shape == fresh.shape:
+        hyperparameters.assign(memory["mode"])
+        other_starts = [fresh] if seed % tuning.FRESH_START_EVERY == 0 else []
+    return fit_map(
+        emulator,
+        other_starts=other_starts,
+        max_evaluations=tuning.FIT_EVALUATIONS,
+        tolerance=tuning.FIT_TOLERANCE,
+    )
+
+
+def memory_of(emulator: Emulator, projection: Projection) -> Memory:
+    return {
+        "mode": Hyperparameters(emulator).vector(),
+        "stiff_axes": _stiff_axes(emulator, projection),
+    }
+
+
+def _stiff_axes(emulator: Emulator, projection: Projection) -> Tensor:
+    """The directions in which the residuals change least to most, near the best runs: the
+    eigenvectors of J^T J, as columns."""
+    input_map, dim = projection.input_map, emulator.x.shape[1]
+    assert isinstance(input_map, KernelInputs)
+    near = emulator.remoteness.argsort()[: tuning.NEAR_RUNS_PER_PARAMETER * dim]
+    curvature = emulator.x.new_zeros(dim, dim)
+    for inputs in input_map(emulator.x[near]):
+        slopes = projection.slopes(inputs, input_map.frame)
+        curvature += slopes @ slopes.T / slopes.square().sum().clamp(min=1e-300)
+    return torch.linalg.eigh(curvature)[1]

@@ -1,0 +1,100 @@
+"""Gaussian noise on top of the emulator, in closed form."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gp_inverse.emulator.model import Emulator
+from gp_inverse.emulator.projection import Projection
+from gp_inverse.numerics.normal_tails import truncated_quantile
+from gp_inverse.surrogates.interface import TrainingData
+from gp_inverse.surrogates.residual import tuning
+from gp_inverse.surrogates.residual.likelihood import EmulatedLikelihood
+
+
+class Block(NamedTuple):
+    """The residuals of one noise group in an orthonormal basis: (N, at most N), over its level."""
+
+    group: int
+    observations: int
+    rows: Tensor
+
+
+def compress(data: TrainingData) -> list[Block]:
+    """N runs span at most N directions, so nothing after this grows with the observations."""
+    assert data.residuals is not None and data.noise_group is not None
+    blocks = []
+    for group in data.noise_group.unique().tolist():
+        members = data.noise_group == group
+        rows = data.residuals if members.all() else data.residuals[:, members]
+        observations = rows.shape[1]
+        if observations > len(rows):
+            # Householder QR keeps each run's own relative accuracy, however large the others are.
+            rows = torch.linalg.qr(rows.T, mode="r")[1].T
+        level = data.noise_levels[group - 1] if group else 1.0
+        blocks.append(Block(group, observations, rows / level))
+    return blocks
+
+
+class GaussianMisfit(EmulatedLikelihood):
+    """Each residual direction i is Normal(m_i, s_i), independently, so the misfit |r|^2 has the
+    mean sum(m_i^2 + s_i) and the variance sum(4 m_i^2 s_i + 2 s_i^2)."""
+
+    def __init__(self, emulator: Emulator, blocks: list[Block], levels: Tensor) -> None:
+        projection = Projection(emulator, [block.rows for block in blocks])
+        counts = [block.observations for block in blocks]
+        super().__init__(projection, emulator.x.shape[1], levels, sum(counts))
+        self._scaled_members = projection.members * projection.scales[:, None]
+        self._scale_sums = projection.scales @ projection.members
+        self._square_sums = projection.scales.square() @ projection.members
+        self._groups = torch.tensor([block.group for block in blocks], device=levels.device)
+        self._counts = levels.new_tensor(counts)
+
+    def quantile(self, points: Tensor, q: float) -> Tensor:
+        mean, variance = self._moments(points)
+        return truncated_quantile(mean, variance.sqrt(), 0.0, q) + self.log_scale(points)
+
+    def variance(self, points: Tensor) -> Tensor:
+        return self._moments(points)[1]
+
+    def optimistic(self, points: Tensor) -> Tensor:
+        projection, precision = self.projection, self._precision(points[:, self.dim :])
+        means, uncertainty = projection.predict(self.inputs(points))
+        noise = precision.reciprocal() @ projection.members.T
+        misfit = (means.square() / (noise + uncertainty * projection.scales)).sum(-1)
+        return -0.5 * (misfit + precision @ projection.outside) + self.log_scale(points)
+
+    def residuals(self, inputs: Tensor, levels: Tensor) -> Tensor:
+        projection, precision = self.projection, self._precision(levels)
+        means, uncertainty = projection.predict(inputs)
+        rest = (tuning.CAUTION * uncertainty * self._scale_sums + projection.outside) * precision
+        means = means * (precision.sqrt() @ projection.members.T)
+        return torch.column_stack([means, rest.sum(-1).sqrt()])
+
+    def log_scale(self, points: Tensor) -> Tensor | float:
+        """The inferred levels' share of the normalising constant."""
+        if not len(self.levels):
+            return 0.0
+        logs = torch.nn.functional.pad(points[:, self.dim :].log(), (1, 0))
+        return -logs[:, self._groups] @ self._counts
+
+    def _moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of -misfit / 2."""
+        projection = self.projection
+        means, uncertainty = projection.predict(self.inputs(points))
+        squares = means.square()
+        mean = torch.addmm(projection.outside, squares, projection.members)
+        mean = mean + uncertainty * self._scale_sums
+        variance = uncertainty * (
+            squares @ self._scaled_members + uncertainty * self._square_sums / 2
+        )
+        if len(self.levels):
+            precision = self._precision(points[:, self.dim :])
+            mean, variance = mean * precision, variance * precision.square()
+        return -0.5 * mean.sum(-1), variance.sum(-1) + 1e-100
+
+    def _precision(self, levels: Tensor) -> Tensor:
+        """Each block's noise precision at (n, g) levels, relative to those of the fit."""
+        ratios = (self.levels / levels).square()
+        return torch.nn.functional.pad(ratios, (1, 0), value=1.0)[:, self._groups]

@@ -1,0 +1,59 @@
+"""What the residual surrogate asks of a likelihood that sits on top of its emulator."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+from gp_inverse.emulator.projection import Projection
+from gp_inverse.gp.conditioning import as_rows, in_chunks
+from gp_inverse.limits import check_fraction
+from gp_inverse.surrogates.acquisition import LogLikelihood
+
+
+class EmulatedLikelihood(ABC):
+    """The log likelihood of uncertain outputs. Abstract methods take (n, d + g) points.
+
+    Attributes:
+        projection: The emulator's prediction of the residuals, in units of the noise.
+        levels: (g,): the noise's unknowns that those units were taken at.
+        observations: How many there are.
+    """
+
+    def __init__(self, projection: Projection, dim: int, levels: Tensor, observations: int) -> None:
+        self.projection, self.dim, self.levels = projection, dim, levels
+        self.observations = observations
+
+    @abstractmethod
+    def quantile(self, points: Tensor, q: float) -> Tensor:
+        """(n,): the q-quantile of the log likelihood."""
+
+    @abstractmethod
+    def variance(self, points: Tensor) -> Tensor:
+        """(n,): of the log likelihood."""
+
+    @abstractmethod
+    def optimistic(self, points: Tensor) -> Tensor:
+        """(n,): the log likelihood with the emulator's uncertainty added to the noise."""
+
+    @abstractmethod
+    def residuals(self, inputs: Tensor, levels: Tensor) -> Tensor:
+        """(n, k), at the kernel's inputs and (n, g) levels. They grow away from the runs."""
+
+    @abstractmethod
+    def log_scale(self, points: Tensor) -> Tensor | float:
+        """The log likelihood where the residuals are zero."""
+
+    def inputs(self, points: Tensor) -> Tensor:
+        return self.projection.input_map(points[:, : self.dim])
+
+    def rows(self, points: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+        return as_rows(points, self.dim + len(self.levels), self.levels)
+
+    def over_points(self, function: LogLikelihood, points: Tensor) -> Tensor:
+        """`function` at (..., d + g) points, in chunks."""
+        rows, shape = self.rows(points)
+        return in_chunks(function, rows, self.projection.runs).reshape(shape)
+
+    def log_quantile(self, points: Tensor, q: float) -> Tensor:
+        q = check_fraction("The quantile", q)
+        return self.over_points(lambda chunk: self.quantile(chunk, q), points)

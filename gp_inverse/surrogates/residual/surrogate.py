@@ -1,0 +1,86 @@
+"""The recipe: fit an emulator, and put the likelihood on top of it."""
+
+import torch
+from gpytorch.kernels import Kernel
+
+from gp_inverse.emulator.inputs import KernelInputs
+from gp_inverse.emulator.kernel import default_kernel
+from gp_inverse.limits import check_fraction
+from gp_inverse.numerics.autodiff import plain_tensors
+from gp_inverse.numerics.least_squares import descend
+from gp_inverse.numerics.randomness import seeded_global_generator
+from gp_inverse.surrogates.interface import Memory, Surrogate, TrainingData
+from gp_inverse.surrogates.misfit import fits_poorly, is_stuck
+from gp_inverse.surrogates.residual import tuning
+from gp_inverse.surrogates.residual.approximation import ResidualApproximation
+from gp_inverse.surrogates.residual.emulation import build_emulator, fit_emulator, memory_of
+from gp_inverse.surrogates.residual.gaussian import GaussianMisfit, compress
+from gp_inverse.surrogates.residual.likelihood import EmulatedLikelihood
+
+
+class ResidualGP(Surrogate):
+    """Models every output with one shared kernel, and needs far fewer runs than a scalar GP.
+
+    New runs come from the `quantile` of the likelihood; the reported posterior is its median.
+    Override `build_kernel` to change the model.
+    """
+
+    name = "residual GP"
+    needs_outputs = True
+    infers_noise = True
+    explores_throughout = True
+
+    def __init__(self, *, quantile: float = 0.9) -> None:
+        self.quantile = check_fraction("quantile", quantile)
+
+    def build_kernel(self, dim: int) -> Kernel:
+        """Any GPyTorch kernel, with GPyTorch priors. It needs no overall scale.
+
+        `dim` is twice the number of parameters: the inputs are the features, centred on the best
+        run, and then the same along the directions in which the outputs change least to most.
+        """
+        return default_kernel(dim)
+
+    def default_initial_calls(self, dim: int) -> int:
+        return max(tuning.LEAST_INITIAL_RUNS, min(2 * dim + 2, dim + tuning.SPARE_INITIAL_RUNS))
+
+    def default_batch_size(self, dim: int) -> int:
+        return max(tuning.LEAST_BATCH, dim // tuning.PARAMETERS_PER_BATCH_RUN)
+
+    @plain_tensors()
+    def fit(self, data: TrainingData, memory: Memory, seed: int) -> ResidualApproximation:
+        blocks = compress(data)
+        residuals = torch.cat([block.rows for block in blocks], -1)
+        emulator = build_emulator(data, residuals, memory, self._own_kernel(data, seed))
+        report = fit_emulator(emulator, memory, seed)
+        likelihood = GaussianMisfit(emulator, blocks, data.noise_levels)
+        return ResidualApproximation(
+            emulator=emulator,
+            likelihood=likelihood,
+            quantile=self.quantile,
+            temperature=_temperature(likelihood, data),
+            memory=memory_of(emulator, likelihood.projection),
+            diagnostics=report,
+        )
+
+    def _own_kernel(self, data: TrainingData, seed: int) -> Kernel | None:
+        """None for the default kernel, which is the only one that `load` can rebuild."""
+        if getattr(self.build_kernel, "__func__", None) is ResidualGP.build_kernel:
+            return None
+        with seeded_global_generator(seed), torch.device("cpu"):
+            return self.build_kernel(2 * data.x.shape[1])
+
+
+def _temperature(likelihood: EmulatedLikelihood, data: TrainingData) -> float | None:
+    """For a poor fit that is still improving: from the least misfit that a descent predicts."""
+    if not fits_poorly(data) or is_stuck(data):
+        return None
+    input_map = likelihood.projection.input_map
+    assert isinstance(input_map, KernelInputs)
+
+    def residuals(features: torch.Tensor) -> torch.Tensor:
+        return likelihood.residuals(input_map.from_features(features), likelihood.levels[None])
+
+    end = descend(residuals, input_map.origin, tuning.DESCENT_STEPS)
+    excess = float(residuals(end).square().sum()) - likelihood.observations
+    return max(1.0, excess / (tuning.TEMPERED_EXCESS_PER_PARAMETER * likelihood.dim))

@@ -1,0 +1,16 @@
+"""The residual surrogate's tuning constants, each with its reason. d counts the parameters."""
+
+# A linear model needs d + 1 runs. The design has up to twice that, and at most this many over d.
+SPARE_INITIAL_RUNS = 10
+LEAST_INITIAL_RUNS = 6
+LEAST_BATCH = 4  # three runs test the fit and one explores
+PARAMETERS_PER_BATCH_RUN = 3  # larger batches waste runs, and smaller ones our own time
+
+NEAR_RUNS_PER_PARAMETER = 2  # the best 2d runs fix a local linear model twice over
+FRESH_START_EVERY = 3  # rounds: a warm start can stay for good where everything is called noise
+FIT_EVALUATIONS, FIT_TOLERANCE = 60, 0.3  # the next round goes on from here, so rough will do
+
+CAUTION = 0.1  # the share of the GP's variance that predicted residuals add, as a trust region
+DESCENT_STEPS = 10  # of Levenberg-Marquardt, for the least misfit within reach of the best run
+# While the fit is poor the search is tempered, until that misfit's excess is this many times d.
+TEMPERED_EXCESS_PER_PARAMETER = 3
