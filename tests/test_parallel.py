@@ -203,3 +203,16 @@ def test_the_command_line_runs_on_a_dask_scheduler(client, tmp_path):
     with get_task_stream(client) as tasks:
         assert main(["run", str(tmp_path / "problem.toml"), "--max-calls", "6"]) == 3
     assert len(tasks.data) == 6
+
+
+def test_a_simulator_that_grows_large_keeps_its_worker():
+    held = []
+
+    def simulator(x):
+        held.append(np.ones(45_000_000) if not held else None)
+        time.sleep(1.1)  # loky looks at a worker's size once a second.
+        return [os.getpid(), 0.0]
+
+    problem = gi.InverseProblem(simulator, standard_normal(2), [0.0, 0.0], gi.GaussianNoise(1.0))
+    result = gi.solve(problem, timeout=60, max_calls=3, initial_calls=3, **LIGHT)
+    assert len(set(result.runs.outputs[:, 0])) == 1

@@ -24,6 +24,7 @@ def default_kernel(dim: int) -> Kernel:
         trend = LinearKernel(variance_constraint=LogScale())
         smooth.lengthscale, smooth.alpha = typical, tuning.ALPHA_MEDIAN
         trend.variance = tuning.TREND_MEDIAN
+        kernel = smooth + trend
     # GPyTorch's own closures for these two priors cannot be pickled.
     smooth.register_prior(
         "alpha_prior", log_normal_prior(tuning.ALPHA_MEDIAN, tuning.ALPHA_SIGMA), _alpha
@@ -31,7 +32,7 @@ def default_kernel(dim: int) -> Kernel:
     trend.register_prior(
         "variance_prior", log_normal_prior(tuning.TREND_MEDIAN, tuning.TREND_SIGMA), _variance
     )
-    return smooth + trend
+    return kernel
 
 
 def _alpha(kernel: RQKernel) -> Tensor:

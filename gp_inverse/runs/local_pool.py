@@ -3,6 +3,7 @@
 import os
 import pickle
 import queue
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -31,6 +32,8 @@ def _run(x: np.ndarray) -> Outcome:
 
 def _prepare(parent: int) -> int:
     follow_parent(parent)
+    # loky would swap a worker that has grown by 300 MB for one that has no simulator loaded.
+    loky.process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
     return os.getpid()
 
 
