@@ -14,7 +14,7 @@ import psutil
 import pytest
 import study_process
 from distributed import Client, LocalCluster, get_task_stream
-from helpers import NEVER, Linear, is_gone, wait_until
+from helpers import LIGHT, NEVER, Linear, is_gone, standard_normal, wait_until
 from study_process import calls_logged, logged, model, solve
 
 import gp_inverse as gi
