@@ -30,6 +30,7 @@ class Round:
         open_leads: Whether exploration has more to do.
         open_edge: Whether the edge of a failing region needs more runs.
         failures_unclear: Whether too few runs are in the posterior to call its failures scatter.
+        flat: Whether the runs have differed too little to be evidence.
         autocorrelation: What was left in the sampler's chains. Near 1, they did not mix.
         seconds: Our own time for the round, without the simulator's.
         diagnostics: The surrogate's own, such as NUTS's `divergences` and `effective_sample_size`.
@@ -45,6 +46,7 @@ class Round:
     open_leads: bool
     open_edge: bool
     failures_unclear: bool
+    flat: bool = False
     autocorrelation: float
     log_evidence: float
     seconds: float
@@ -88,6 +90,7 @@ class Result:
         calls: The runs that the study has made, failed ones too, and without `earlier_runs`.
         stop_reason: "converged", "out of budget", "unfinished", or "numerical failure: ...".
         log_evidence: With the likelihood's normalising constant.
+        log_evidence_error: Its standard error, from the sampler and the surrogate together.
         accuracy: The error of the log likelihood on fresh runs: `Round.error`.
         surrogate: The fitted `Approximation`. None for a result that was loaded from disk.
         objections: Why it has not converged.
@@ -96,7 +99,8 @@ class Result:
         observations: (m,), NaN where missing. Empty for a bare log likelihood.
         observation_std: (m,): the noise levels, with inferred ones at their medians.
         predictive: (3, m): the 5%, 50% and 95% points of the simulator's outputs under the
-            posterior, without noise. Empty where there is none.
+            posterior, without noise. Empty where there is none, and NaN where it is withheld.
+        support: (2, d): the prior's lower and upper bounds.
         fitted_emulator: The study's own, if it has one. Use `emulator`.
     """
 
@@ -121,6 +125,8 @@ class Result:
     observation_std: np.ndarray = field(default_factory=lambda: np.empty(0))
     predictive: np.ndarray = field(default_factory=lambda: np.empty((3, 0)))
     fitted_emulator: Emulator | None = None
+    log_evidence_error: float = math.nan
+    support: np.ndarray | None = None
 
     @cached_property
     def emulator(self) -> Emulator | None:
@@ -171,10 +177,13 @@ class Result:
 
     def verdict(self) -> list[str]:
         """Whether it converged and how far to trust it, in a few plain sentences."""
+        return [*self._judgement(), *(f"Warning: {warning}" for warning in self.warnings)]
+
+    def _judgement(self) -> list[str]:
         failed = f", of which {self.failures} failed" if self.failures else ""
         runs = f"{self.calls} simulator runs{failed}"
         if self.converged:
-            lines = [f"Converged after {runs}."]
+            lines = [f"Converged after {runs}{', but with warnings' if self.warnings else ''}."]
         else:
             lines = [f"NOT converged after {runs} ({self.stop_reason})."]
             lines += [f"Still open: {'; '.join(self.objections)}."] if self.objections else []
@@ -194,16 +203,20 @@ class Result:
         return lines
 
     def summary(self) -> str:
-        """The verdict, any warnings, and a table of the posterior."""
-        lines = [*self.verdict(), *(f"Warning: {warning}" for warning in self.warnings)]
+        """The verdict, and a table of the posterior."""
+        lines = self.verdict()
         if table := self.table():
             rows = [["", *TABLE_HEADINGS], *([_printable(n), *row] for n, row in table.items())]
             widths = [max(map(len, column)) for column in zip(*rows)]
             lines.append("")
             for name, *cells in rows:
                 lines.append("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
-            lines += ["", f"Log evidence {self.log_evidence:.2f}; {self.method}, seed {self.seed}."]
+            lines += ["", f"Log evidence {self.evidence_text()}; {self.method}, seed {self.seed}."]
         return "\n".join(lines)
+
+    def evidence_text(self) -> str:
+        error = "" if math.isnan(self.log_evidence_error) else f" +/- {self.log_evidence_error:.2f}"
+        return f"{self.log_evidence:.2f}{error}"
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's `xarray.DataTree`, with one chain."""
@@ -240,7 +253,7 @@ class Result:
         rows = [cells("th", ["", *TABLE_HEADINGS])]
         rows += [cells("th", [name]) + cells("td", row) for name, row in self.table().items()]
         table = "".join(f"<tr>{row}</tr>" for row in rows)
-        return cells("p", [" ".join(self.verdict()), *self.warnings]) + f"<table>{table}</table>"
+        return cells("p", self.verdict()) + f"<table>{table}</table>"
 
 
 def empty_samples(dim: int) -> Tensor:

@@ -11,7 +11,7 @@ from torch.distributions import LogNormal, Normal
 import gp_inverse as gi
 
 # For tests of the machinery around the sampler, which need no accuracy.
-LIGHT = {"progress": False, "smc": gi.SMCSettings(chains=100, steps=3, max_stretch=1)}
+LIGHT = {"progress": False, "smc": gi.SMCSettings(chains=100, steps=3, max_stretch=1, max_sweeps=1)}
 NEVER = gi.StopRule(tolerance=0)
 
 

@@ -7,7 +7,7 @@ from helpers import LIGHT, NEVER, Linear, standard_normal
 
 import gp_inverse as gi
 from gp_inverse.surrogates.failure_region import FailureRegion
-from scripts.benchmarks.problems import failing_solver
+from scripts.benchmarks.problems.smooth import failing_solver
 
 
 def scattered(x, rate):

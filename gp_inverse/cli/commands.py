@@ -16,8 +16,8 @@ from gp_inverse.cli.problem_file import read_problem_file
 from gp_inverse.errors import InputError, SetupError, SimulatorError
 from gp_inverse.limits import MAX_RUNS
 from gp_inverse.prior.prior import Prior
-from gp_inverse.runs.records import Purpose, Request, Run
-from gp_inverse.runs.runners import make_runner
+from gp_inverse.runs.records import Purpose, Request
+from gp_inverse.runs.runners import run_alone
 
 _DESIGN_KEYS = ("method", "initial_calls", "earlier_runs")
 
@@ -49,19 +49,13 @@ def check(problem: Path) -> int:
     _say(f"{len(observed)} observations, {np.isnan(observed).sum()} missing: {_glimpse(observed)}")
     _say(f"Noise: {stated.noise_text}\nRun: {stated.options}")
     _say("Trying one run at the prior's medians ...")
-    finished: list[Run] = []
     with _executor_at(stated.scheduler) as executor:
-        timeout = stated.options.get("timeout")
-        runner = make_runner(stated.problem.simulator, finished.append, 1, executor, timeout)
-        try:
-            runner.start([Request(0, median, Purpose.PRIOR)])
-            runner.collect()
-        finally:
-            runner.close()
-    outputs = finished[0].outputs
+        request, timeout = Request(0, median, Purpose.PRIOR), stated.options.get("timeout")
+        trial = run_alone(stated.problem.simulator, request, executor=executor, timeout=timeout)
+    outputs = trial.outputs
     if outputs is None:
-        raise SimulatorError(f"The run failed.\n{finished[0].error}")
-    _say(f"It took {finished[0].seconds:.3g} s and gave {len(outputs)} values: {_glimpse(outputs)}")
+        raise SimulatorError(f"The run failed.\n{trial.error}")
+    _say(f"It took {trial.seconds:.3g} s and gave {len(outputs)} values: {_glimpse(outputs)}")
     if len(outputs) != len(observed):
         raise InputError(stated.problem.length_mismatch(len(outputs)))
     if not stated.problem.is_usable(outputs):

@@ -12,6 +12,7 @@ import numpy as np
 
 from gp_inverse.cli.sections import suggestion
 from gp_inverse.errors import SetupError
+from gp_inverse.runs.digests import content_digest
 
 
 class PythonSimulator:
@@ -19,31 +20,41 @@ class PythonSimulator:
 
     def __init__(self, path: Path, name: str) -> None:
         self.path, self.name = path.absolute(), name
+        self._version = content_digest(self.path)  # A file that was edited is loaded anew.
         self.function()
 
     def function(self) -> Callable:
-        return _load_function(self.path, self.name)
+        return _load_function(self.path, self.name, self._version)
+
+    def sources(self) -> dict[str, Any]:
+        """What its outputs depend on."""
+        return {self.name: self.function()}
 
     def __call__(self, x: np.ndarray) -> Any:
         return self.function()(x)
 
 
-@cache
 def load_module(path: Path) -> ModuleType:
+    return _load_module(path, content_digest(path))
+
+
+@cache
+def _load_module(path: Path, version: str) -> ModuleType:
     spec = importlib.util.spec_from_file_location(f"_gp_inverse_simulator_{path.stem}", path)
     if not path.is_file() or spec is None or spec.loader is None:
         raise SetupError(f"{path} is not a Python file that exists.")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.insert(0, str(path.parent))  # As for a script: it may import its neighbours.
     try:
-        spec.loader.exec_module(module)
+        # From the source: Python's own cache misses an edit within the same second.
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
     except (Exception, SystemExit) as error:
         raise SetupError(f"{path.name} could not be imported: {error!r}") from error
     return module
 
 
 @cache
-def _load_function(path: Path, name: str) -> Callable:
+def _load_function(path: Path, name: str, version: str) -> Callable:
     functions = {key: value for key, value in vars(load_module(path)).items() if callable(value)}
     if name not in functions:
         raise SetupError(f"{path.name} has no function {name!r}. {suggestion(name, functions)}")

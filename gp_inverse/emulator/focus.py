@@ -17,11 +17,13 @@ class Focus(NamedTuple):
         remoteness: (N,): 0 for the runs that matter most, and 1 where they start to matter less.
             A run's noise variance grows with its square, by a learnt factor.
         values: (N, k) linear functions of the outputs, in units of the least change that matters.
+        outputs: (m,): which outputs those are functions of. By default, all that every run has.
     """
 
     reference: int
     remoteness: Tensor
     values: Tensor
+    outputs: Tensor | None = None
 
     @classmethod
     def even(cls, inputs: Tensor, outputs: Tensor) -> "Focus":

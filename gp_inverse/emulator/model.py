@@ -47,6 +47,7 @@ class Emulator(gpytorch.Module):
     outputs: Tensor
     reference: Tensor
     remoteness: Tensor
+    in_focus: Tensor
     fitting_runs: Tensor
     inputs: Tensor
     targets: Tensor
@@ -86,6 +87,8 @@ class Emulator(gpytorch.Module):
         self.register_buffer("outputs", outputs)
         self.register_buffer("reference", runs.new_tensor(focus.reference))
         self.register_buffer("remoteness", focus.remoteness)
+        seen = outputs.isfinite().all(0) if focus.outputs is None else focus.outputs
+        self.register_buffer("in_focus", seen)
         self.register_buffer("fitting_runs", runs)
         self.register_buffer("inputs", inputs[runs])
         if mean is None:
@@ -100,6 +103,11 @@ class Emulator(gpytorch.Module):
         """The mean and the standard deviation of each output, differentiable in x."""
         mean, std = built_to_keep(self._current_predictor)(x)
         return mean.to(self.x.dtype), std.to(self.x.dtype)
+
+    def predictor(self, columns: Tensor | slice = slice(None)) -> OutputPredictor:
+        """`forward` for some of the outputs, in float64, with the emulator as it is now."""
+        rounding = tuning.NUGGET_PER_SQUARED_EPSILON * torch.finfo(self.x.dtype).eps ** 2
+        return OutputPredictor(self.snapshot(), rounding, columns)
 
     def noise(self, remoteness: Tensor) -> Tensor:
         """The variance, relative to the kernel, by which runs may differ from the GP."""
@@ -164,8 +172,7 @@ class Emulator(gpytorch.Module):
         small = [buffer for buffer in self.buffers() if buffer is not self.outputs]
         imprint = Imprint.of(self, small, self.x.device)
         if self._cache is None or not imprint.matches(self._cache[0]):
-            rounding = tuning.NUGGET_PER_SQUARED_EPSILON * torch.finfo(self.x.dtype).eps ** 2
-            self._cache: Any = imprint, OutputPredictor(self.snapshot(), rounding)
+            self._cache: Any = imprint, self.predictor()
         return self._cache[1]
 
     def _apply(self, fn: Callable[[Tensor], Tensor]) -> Any:

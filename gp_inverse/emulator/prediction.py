@@ -1,60 +1,86 @@
 """An emulator's prediction of the outputs themselves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from gp_inverse.emulator import tuning
+from gp_inverse.emulator.links import best_links
 from gp_inverse.gp.conditioning import ConditionedGP, as_rows, in_chunks
 
 
 class _Columns:
-    """Outputs that the same runs have, less their prior mean. `reference` is the row that the GP
-    is centred on, if there is no such mean. No prediction is surer than `nugget`, as no run is."""
+    """Outputs that the same runs have, less their prior mean.
+
+    `reference` is the row that the GP is centred on, if there is no such mean. No prediction is
+    surer than `nugget`, as no run is. With `near` runs, the outputs are outside the focus: each
+    gets a link, and is no surer than it proves to be on those runs.
+    """
 
     def __init__(
-        self, gp: ConditionedGP, values: Tensor, reference: int | None, nugget: Tensor
+        self,
+        gp: ConditionedGP,
+        values: Tensor,
+        reference: int | None,
+        nugget: Tensor,
+        near: Tensor | None,
     ) -> None:
-        self._gp, self._nugget = gp, nugget
+        self._gp, self._nugget, self._links = gp, nugget, None
+        if near is not None and reference is not None:
+            self._links = best_links(gp, values, reference, near)
+            values = self._links.forward(values)
         self._centre = torch.zeros_like(values[0]) if reference is None else values[reference]
         changes = values - self._centre
         # Huge outputs would overflow when squared.
         size = changes.abs().amax(0).clamp(min=1e-300)
-        whitened = torch.linalg.vector_norm(gp.whiten(changes / size), dim=0)
-        self._scale = size * whitened / (len(values) - 1) ** 0.5
+        scale = (
+            torch.linalg.vector_norm(gp.whiten(changes / size), dim=0) / (len(values) - 1) ** 0.5
+        )
+        if near is not None:
+            errors, sd = gp.leave_one_out(changes / size)
+            scale = torch.maximum(scale, (errors / sd[:, None])[near].square().mean(0).sqrt())
+        self._scale = size * scale
         gp.weights = gp.solve(changes)
         gp.release_factor()
 
     def __call__(self, inputs: Tensor) -> Tensor:
         """(n, k) -> the mean and the standard deviation, (2, n, columns)."""
         changes, variance = self._gp.predict(inputs)
-        return torch.stack(
-            [self._centre + changes, (variance + self._nugget).sqrt()[:, None] * self._scale]
-        )
+        mean, std = self._centre + changes, (variance + self._nugget).sqrt()[:, None] * self._scale
+        if (links := self._links) is not None:
+            mean, std = (
+                links.inverse(mean),
+                (links.inverse(mean + std) - links.inverse(mean - std)) / 2,
+            )
+        return torch.stack([mean, std])
 
 
 class OutputPredictor:
-    """Of a snapshot of an `Emulator`, whose data have the relative noise variance `rounding`."""
+    """Of these `columns` of a snapshot of an `Emulator`, whose data have the relative noise
+    variance `rounding`."""
 
-    def __init__(self, emulator: Any, rounding: float) -> None:
-        self._input_map, self._x = emulator.input_map, emulator.x
+    def __init__(self, emulator: Any, rounding: float, columns: Tensor | slice) -> None:
+        self._input_map, self._x, self._columns = emulator.input_map, emulator.x, columns
         self._mean, self._max_memory = emulator.prior_mean(), emulator.max_memory
-        values = emulator.outputs
+        values = emulator.outputs[:, columns]
         if self._mean is not None:
-            values = values - self._mean(self._input_map(self._x))
+            values = values - self._mean(self._input_map(self._x))[:, columns]
         # Where the reference run has no value, the next nearest takes its place.
         rank = emulator.remoteness.index_fill(0, emulator.reference, -1.0)
         self._parts: list[Callable[[Tensor], Tensor]] = []
         placed, nugget = [], emulator.noise(self._x.new_zeros(())) + rounding
-        for runs, columns in _patterns(values.isfinite()):
-            placed.append(columns)
+        for runs, group, in_focus in _groups(values.isfinite(), emulator.in_focus[columns]):
+            placed.append(group)
             if len(runs) < 2:
-                self._parts.append(_unknown(len(columns)))
+                self._parts.append(_unknown(len(group)))
                 continue
             reference = int(rank[runs].argmin()) if self._mean is None else None
+            count = max(tuning.LEAST_NEAR_RUNS, int((rank[runs] <= 1).sum()))
+            near = None if in_focus else rank[runs].argsort(stable=True)[:count]
             gp = emulator.conditioned(runs, rounding)
-            self._parts.append(_Columns(gp, values[runs[:, None], columns], reference, nugget))
+            self._parts.append(_Columns(gp, values[runs[:, None], group], reference, nugget, near))
         self._order = torch.cat(placed).argsort()
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,19 +95,18 @@ class OutputPredictor:
         if len(self._parts) > 1:
             found = found[..., self._order]
         if self._mean is not None:
-            found = torch.stack([found[0] + self._mean(inputs), found[1]])
+            found = torch.stack([found[0] + self._mean(inputs)[:, self._columns], found[1]])
         return found.mT
 
 
-def _patterns(known: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """The runs and the columns of each group of outputs that the same runs have."""
-    whole = known.all(0)
-    groups = [(torch.ones_like(known[:, 0]), whole.nonzero()[:, 0])] if whole.any() else []
-    if not whole.all():
-        partial = (~whole).nonzero()[:, 0]
-        patterns, index = known[:, partial].unique(dim=1, return_inverse=True)
-        groups += [(pattern, partial[index == i]) for i, pattern in enumerate(patterns.T)]
-    return [(runs.nonzero()[:, 0], columns) for runs, columns in groups]
+def _groups(known: Tensor, in_focus: Tensor) -> Iterator[tuple[Tensor, Tensor, bool]]:
+    """The runs and the columns of outputs that the same runs have, and if they are in focus."""
+    if in_focus.any():
+        yield torch.arange(len(known), device=known.device), in_focus.nonzero()[:, 0], True
+    if len(others := (~in_focus).nonzero()[:, 0]):
+        patterns, index = known[:, others].unique(dim=1, return_inverse=True)
+        for number, pattern in enumerate(patterns.T):
+            yield pattern.nonzero()[:, 0], others[index == number], False
 
 
 def _unknown(columns: int) -> Callable[[Tensor], Tensor]:

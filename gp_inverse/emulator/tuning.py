@@ -23,3 +23,8 @@ DEFAULT_RESOLUTION = 1e-3  # with no `Focus`, the share of an output's spread th
 MAX_FITTING_RUNS = 1000  # a step of the search costs the cube of their number
 
 NEGLIGIBLE_CHANGE = 1e-4  # a direction that moves less, in units of what matters, is constant
+
+# Outputs outside the focus had no say in the hyperparameters, so they are checked on their own.
+LINEAR_WIDTH = 1e6  # times an output's range: asinh is then the identity to rounding
+SQUASHING_WIDTH = 10.0  # times its spread near the focus: only what is far away is compressed
+LEAST_NEAR_RUNS = 8  # that an output's error is measured on

@@ -11,7 +11,7 @@ from gp_inverse.errors import InputError
 from gp_inverse.gp.covariance import PriorCovariance
 from gp_inverse.numerics.arrays import as_array
 from gp_inverse.numerics.autodiff import in_function_transform
-from gp_inverse.numerics.linalg import InverseFactor, jittered_cholesky, solve_lower
+from gp_inverse.numerics.linalg import InverseFactor, identity_like, jittered_cholesky, solve_lower
 
 DEFAULT_MAX_MEMORY = 256 * 2**20
 # On CPU, larger chunks fall out of the cache and are slower.
@@ -43,8 +43,14 @@ class ConditionedGP:
         """L^-1 targets."""
         return solve_lower(self._factor, targets)
 
+    def leave_one_out(self, targets: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Each run's (N, p) targets less their prediction from the others, and its (N,) sd."""
+        precision = self._inverse.squared_norm(identity_like(self._factor))
+        weights = self.weights if targets is None else self.solve(targets)
+        return weights / precision[:, None], precision.rsqrt()
+
     def release_factor(self) -> None:
-        """Give up `solve` and `whiten`, and with them two thirds of the memory."""
+        """Give up `solve`, `whiten` and `leave_one_out`, and with them two thirds of the memory."""
         del self._factor
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -45,12 +45,13 @@ def _outcome(problem: InverseProblem, row: Any, seconds: float) -> Outcome:
         return Outcome(None, "The run was reported as failed.", seconds)
     if isinstance(row, BaseException):
         return Outcome(None, f"{type(row).__name__}: {row}", seconds)
-    values = as_array(row, "A run's outputs").ravel()
+    shaped = as_array(row, "A run's outputs")
+    values = shaped.ravel()
     if len(values) != problem.output_size:
         if len(values) != 1 or np.isfinite(values[0]):
             raise InputError(problem.length_mismatch(len(values)))
         values = np.full(problem.output_size, values[0])
-    return Outcome(values, "", seconds)
+    return Outcome(values, "", seconds, shaped.shape)
 
 
 def read_earlier(problem: InverseProblem, earlier: Any) -> Told:

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -120,6 +121,7 @@ class ActiveLearner:
         """
         self._open_study()
         self._keep(read_told(self.problem, x, outputs, seconds), Purpose.UNASKED)
+        self._study.provenance.after_runs()
 
     def withdraw(self, x: Any) -> None:
         """Give up pending points that will never be run. They do not count as failures."""
@@ -139,8 +141,11 @@ class ActiveLearner:
 
     def close(self) -> None:
         """Release the run directory."""
-        self._closed = True
+        was_open, self._closed = not self._closed, True
         if self._store:
+            if was_open and hasattr(self, "_study"):
+                with suppress(RunDirectoryError):  # It must not hide why the study has ended.
+                    self._study.provenance.note()
             self._store.close()
 
     def __enter__(self) -> Self:
@@ -169,9 +174,7 @@ class ActiveLearner:
                     corrected += 1
                 ledger.set_aside([twin])
             request = request or ledger.unasked(x, purpose)
-            run = Run(
-                request.index, x, request.purpose, outcome.outputs, outcome.error, outcome.seconds
-            )
+            run = Run.of(Request(request.index, x, request.purpose), outcome)
             ledger.add(run)
             known[x.tobytes()] = run
         if corrected:

@@ -3,17 +3,27 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from gp_inverse.learning import tuning
 from gp_inverse.learning.choosing.boundary import examine_boundary
 from gp_inverse.learning.choosing.exploration import Survey, survey
+from gp_inverse.learning.choosing.search import search_points
 from gp_inverse.learning.fitting.fit import Fit
+from gp_inverse.learning.fitting.screening import screened
 from gp_inverse.learning.fitting.space import Space
+from gp_inverse.learning.judging.flatness import flatness
 from gp_inverse.learning.judging.stopping import StopRule
-from gp_inverse.learning.judging.validation import check_fresh_runs, recent_errors, spread
+from gp_inverse.learning.judging.validation import (
+    are_stale,
+    check_fresh_runs,
+    check_held_out_runs,
+    recent_errors,
+    spread,
+)
 from gp_inverse.learning.sampling.posterior import default_settings, sample_posterior
 from gp_inverse.learning.state import Snapshot, State
 from gp_inverse.numerics.divergence import cs_divergence
@@ -34,15 +44,18 @@ class Rounds:
     smc: SMCSettings | None
     seed: int
 
+    def screened(self, runs: Sequence[Run]) -> list[Run]:
+        return screened(self.space, self.surrogate, runs)
+
     def refit(self, snapshot: Snapshot, runs: Sequence[Run]) -> Fit:
         """The fit that `snapshot` came from."""
         seen = set(snapshot.runs)
-        usable = self.space.within_prior([run for run in runs if run.index in seen])
+        usable = self.screened([run for run in runs if run.index in seen])
         return self._fit(snapshot.number, usable, snapshot.memory, snapshot.levels)
 
     def advance(self, last: tuple[State, Fit] | None, runs: Sequence[Run]) -> tuple[State, Fit]:
         started, space = time.perf_counter(), self.space
-        usable, limit = space.within_prior(runs), self.rule.error_limit(space.dim)
+        usable, limit = self.screened(runs), self.rule.error_limit(space.dim)
         if last is None:
             history, memory, confirmed = [], {}, None
             levels = space.levels_of(space.joint.reference_draws)
@@ -66,6 +79,7 @@ class Rounds:
         if self.surrogate.explores_throughout or (fine and self.rule.validate):
             found = survey(fit, self.surrogate, posterior.points, runs)
         boundary = examine_boundary(fit, posterior.points, posterior.search, usable)
+        blind = self._blind_search(fit, posterior.points)
         record = Round(
             number=number,
             calls=sum(run.counts_as_call for run in runs),
@@ -77,8 +91,9 @@ class Rounds:
             open_leads=found.is_open,
             open_edge=len(boundary.probes) > 0,
             failures_unclear=boundary.failures_unclear,
+            flat=len(blind) > 0,
             autocorrelation=posterior.autocorrelation,
-            log_evidence=posterior.log_evidence + space.log_constant,
+            log_evidence=posterior.evidence.log + space.log_constant,
             seconds=time.perf_counter() - started,
             diagnostics={name: float(v) for name, v in fit.approximation.diagnostics.items()},
         )
@@ -93,9 +108,39 @@ class Rounds:
             promising=found.promising,
             restart=found.restart,
             probes=boundary.probes,
+            blind=blind,
             checks=checks,
         )
-        return state, fit
+        is_last = not self.rule.objections(state.history, space.dim)
+        return self.retested(state, fit) if is_last and self.rule.validate else state, fit
+
+    def retested(self, state: State, fit: Fit) -> State:
+        """With an error that is `fit`'s own, if the runs that it stands on tested older ones."""
+        if not are_stale(state.checks, state.history, self.rule.fresh_runs):
+            return state
+        latest, count = state.latest, self.rule.fresh_runs
+        rows = check_held_out_runs(fit, self.surrogate, latest.points, latest.number, count)
+        errors = rows[:, 1] - rows[:, 2]
+        record = replace(state.history[-1], error=spread(errors), fresh_runs=len(errors))
+        checks = torch.cat([state.checks[state.checks[:, 0] < latest.number], rows])
+        return replace(state, history=[*state.history[:-1], record], checks=checks)
+
+    def _blind_search(self, fit: Fit, posterior: Tensor) -> Tensor:
+        """(n, d + g) points, and none once the runs have seen the simulator respond."""
+        flat, space = flatness(fit, posterior), self.space
+        if not (flat.columns.any() and self.rule.validate):
+            return posterior[:0]
+        seed, around = derive_seed(fit.seed, "search"), posterior[:, : space.dim]
+        x = search_points(
+            space,
+            fit.all_x,
+            flat.responsive,
+            tuning.SEARCH_POINTS,
+            seed,
+            columns=flat.columns,
+            around=around,
+        )
+        return space.with_levels(x, fit.levels)
 
     def _fit(self, number: int, runs: Sequence[Run], memory: Memory, levels: Tensor) -> Fit:
         seed = derive_seed(self.seed, "round", number)

@@ -12,7 +12,7 @@ from torch import Tensor
 from gp_inverse.result import Round
 
 # Each tensor's name in the checkpoint.
-_STORED_AS = {name: name for name in ("search", "restart", "probes", "checks")}
+_STORED_AS = {name: name for name in ("search", "restart", "probes", "checks", "blind")}
 _STORED_AS |= {"optima": "leads", "promising": "gaps"}
 
 
@@ -37,6 +37,7 @@ class State:
         search: Shuffled draws of the posterior that new runs come from.
         optima, promising, restart: Where to explore, from the round's `Survey`.
         probes: Where to run to place the edge of a failing region.
+        blind: Where to search, while the runs have hardly differed.
         checks: (k, 3): the round, and the predicted and true log likelihood, of each fresh run.
     """
 
@@ -49,6 +50,7 @@ class State:
     promising: Tensor
     restart: Tensor
     probes: Tensor
+    blind: Tensor
     checks: Tensor
 
     def to_arrays(self, fingerprint: str) -> dict[str, Any]:
@@ -71,6 +73,8 @@ class State:
         about = json.loads(str(arrays.get("about", "{}")))
         if about.get("fingerprint") != fingerprint:
             return None
+
+        arrays = {"blind": arrays["probes"][:0], **arrays}  # Version 0.1 had none.
 
         def under(prefix: str) -> dict[str, Tensor]:
             return {

@@ -1,21 +1,27 @@
 """A study's state over time: when a round is due, and keeping what it found."""
 
+import json
 import math
 from dataclasses import replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from gp_inverse.errors import InputError, SimulatorError
 from gp_inverse.learning import tuning
+from gp_inverse.learning.choosing.search import search_points
 from gp_inverse.learning.choosing.selection import Chooser
 from gp_inverse.learning.concluding import stored_result
 from gp_inverse.learning.concluding.conclusion import tabulate, with_posterior
 from gp_inverse.learning.fitting.fit import Fit
+from gp_inverse.learning.provenance import Provenance
 from gp_inverse.learning.rounds import Rounds
 from gp_inverse.learning.state import Snapshot, State
 from gp_inverse.numerics.autodiff import plain_tensors
 from gp_inverse.numerics.randomness import derive_seed
 from gp_inverse.result import CONVERGED, UNFINISHED, Result, empty_samples
+from gp_inverse.runs.fingerprint import Sources
 from gp_inverse.runs.ledger import Ledger
 from gp_inverse.runs.records import Purpose, Request, Run
 from gp_inverse.runs.store import Store
@@ -48,10 +54,16 @@ class Study:
         stored = store.derived("checkpoint") if store else None
         self.state = State.from_arrays(stored or {}, self._fingerprint, self.space.device)
         self._fit: Fit | None = None
+        self.provenance = Provenance(self.space, store, self.ledger)
+        if store:
+            self._surrogate_sources = Sources(rounds.surrogate, "the surrogate")
+            earlier = json.loads(str((stored or {}).get("surrogate", "null")))
+            if self.state and self._surrogate_sources.changes_since(earlier):
+                self.state = None
 
     @property
     def calls(self) -> int:
-        return sum(run.counts_as_call for run in self.ledger.runs)
+        return sum(run.counts_as_call for run in self.ledger.runs) + self.provenance.repeats
 
     def unseen_runs(self) -> list[Run]:
         """The finished runs that the latest round has not used."""
@@ -60,10 +72,10 @@ class Study:
 
     def missing_initial_calls(self) -> int:
         runs, pending = self.ledger.snapshot()
-        return max(0, self.initial_calls - len(self.space.within_prior(runs)) - len(pending))
+        return max(0, self.initial_calls - len(self.rounds.screened(runs)) - len(pending))
 
     def check_budget(self, max_calls: int) -> None:
-        if self.state is None and self.calls + self.missing_initial_calls() > max_calls:
+        if self.state is None and 0 < self.missing_initial_calls() > max_calls - self.calls:
             raise InputError(
                 f"max_calls={max_calls} is below the initial design of {self.initial_calls} runs. "
                 "Raise max_calls, or lower initial_calls."
@@ -78,6 +90,9 @@ class Study:
     def objections(self) -> list[str]:
         """Against the latest round. There are none once it has converged."""
         if self.state is None:
+            runs = self.ledger.runs
+            if runs and not any(map(self.space.succeeded, runs)):
+                return ["no run has given a finite value yet"]
             return ["there has been no round yet"]
         return self.rounds.rule.objections(self.state.history, self.space.dim)
 
@@ -86,19 +101,25 @@ class Study:
         if run.outputs is None or len(run.outputs) == problem.output_size:
             self.ledger.add(run)
             return
-        message = problem.length_mismatch(len(run.outputs))
         if len(run.outputs) == 1 and not np.isfinite(run.outputs[0]):
-            message = "The run gave NaN or infinity."
-        elif not any(map(self.space.succeeded, self.ledger.runs)):
-            if self.store:
-                self.store.write_run(run, set_aside=True)
+            self.ledger.add(replace(run, error="The run gave NaN or infinity."))
+            return
+        # One run of the wrong length is a solver that stopped half way. Two alike are a mistake.
+        message = problem.length_mismatch(len(run.outputs))
+        self.ledger.add(replace(run, error=message))
+        runs = self.ledger.runs
+        first = [r for r in runs if r.outputs is not None or problem.is_length_mismatch(r.error)][
+            :2
+        ]
+        if [r.error for r in first] == [message] * 2 and not any(map(self.space.succeeded, runs)):
+            self.ledger.set_aside(first)
             raise InputError(message)
-        # Among good runs, one of the wrong length is a solver that stopped half way.
-        self.ledger.add(replace(run, outputs=None, error=message))
 
     def has_only_failed(self, enough: int = tuning.FIRST_FAILURES) -> bool:
-        runs = self.ledger.runs
-        return len(runs) >= enough and not any(map(self.space.succeeded, runs))
+        """A log likelihood of -inf is no sign of a fault: it may be finite elsewhere."""
+        runs, rules_out = self.ledger.runs, self.space.problem.rules_out
+        works = any(self.space.succeeded(run) or rules_out(run.outputs) for run in runs)
+        return len(runs) >= enough and not works
 
     def give_up(self) -> SimulatorError:
         """The error for a simulator that has never worked. Its runs will not mislead a resume."""
@@ -117,16 +138,17 @@ class Study:
         `early` does not wait for the initial design to finish.
         """
         runs = self.ledger.runs
-        usable = self.space.within_prior(runs)
+        if not self.unseen_runs():
+            return False
+        usable = self.rounds.screened(runs)
         successes = sum(map(self.space.succeeded, usable))
         enough = len(usable) >= self.initial_calls and 2 * successes >= self.initial_calls
-        if successes < 2 or not (enough or early) or not self.unseen_runs():
+        if successes < 2 or not (enough or early or self.state):
             return False
         with plain_tensors():
             last = None if self.state is None else (self.state, self._fit_of(self.state.latest))
             self.state, self._fit = self.rounds.advance(last, runs)
-        if self.store:
-            self.store.write_derived("checkpoint", self.state.to_arrays(self._fingerprint))
+        self._store_state()
         return True
 
     def request(self, count: int) -> list[Request]:
@@ -134,7 +156,7 @@ class Study:
         (runs, pending), first = self.ledger.snapshot(), self.ledger.next_index
         seed = derive_seed(self.rounds.seed, "ask", first)
         if self.state is None or not self._adaptive or len(runs) < self.initial_calls:
-            draws = self.space.parameters.sample(count, seed).cpu().numpy()
+            draws = self._before_the_first_round(count, seed).cpu().numpy()
             return self.ledger.request((x, Purpose.PRIOR) for x in draws)
         seen = set(self.state.latest.runs)
         asked: list[Run | Request] = [*runs, *pending]
@@ -149,20 +171,25 @@ class Study:
 
     def result(self, otherwise: str = UNFINISHED, *, quick: bool = False) -> Result:
         """The latest answer, which is also stored. `otherwise` is why it did not converge."""
+        state = self.state
+        if state is not None and self.objections() and not quick:
+            with plain_tensors():
+                state = self.rounds.retested(state, self._fit_of(state.latest))
         problem, runs, objections = self.space.problem, self.ledger.runs, self.objections()
         converged = not objections and not self.unseen_runs()
-        warnings = []
+        warnings = list(self.provenance.warnings)
         if converged and not self.rounds.rule.validate:
             warnings.append(
                 "It stopped by the paper's rule, which looks only at the change between rounds."
             )
         if outside := len(runs) - len(self.space.within_prior(runs)):
             warnings.append(f"{outside} runs lie outside the prior's support, and were not used.")
+        prior = self.space.parameters
         result = Result(
             samples=empty_samples(problem.dim),
             names=list(problem.names),
             noise_samples={},
-            calls=sum(run.counts_as_call for run in runs),
+            calls=self.calls,
             converged=converged,
             stop_reason=CONVERGED if converged else otherwise,
             log_evidence=math.nan,
@@ -175,13 +202,32 @@ class Study:
             warnings=warnings,
             prior_samples=self.space.joint.reference_draws[:2000].cpu().numpy().copy(),
             observations=problem.observed.copy(),
+            support=torch.stack([prior.lower, prior.upper]).cpu().numpy(),
         )
-        if self.state is not None:
+        if state is not None:
             with plain_tensors():
-                result = with_posterior(result, self.state, self._fit_of, quick=quick)
+                result = with_posterior(result, state, self._fit_of, quick=quick)
         if self.store:
             self.store.write_derived("result", stored_result.to_arrays(result))
         return result
+
+    def _before_the_first_round(self, count: int, seed: int) -> Tensor:
+        """Draws of the prior, and a search once most of the initial design has failed."""
+        (runs, pending), space = self.ledger.snapshot(), self.space
+        usable = self.rounds.screened(runs)
+        successes = [run for run in usable if space.succeeded(run)]
+        is_lost = len(usable) >= self.initial_calls and 2 * len(successes) < self.initial_calls
+        if not (self._adaptive and is_lost):
+            return space.parameters.sample(count, seed)
+        visited = space.inputs([*usable, *space.within_prior(pending)])
+        return search_points(space, visited, space.inputs(successes), count, seed)
+
+    def _store_state(self) -> None:
+        if self.store and self.state:
+            surrogate = {"surrogate": json.dumps(self._surrogate_sources.record())}
+            self.store.write_derived(
+                "checkpoint", self.state.to_arrays(self._fingerprint) | surrogate
+            )
 
     def _fit_of(self, snapshot: Snapshot) -> Fit:
         if self.state is None or snapshot is not self.state.latest:

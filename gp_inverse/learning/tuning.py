@@ -65,3 +65,39 @@ SURPRISE = 5.0  # a good run that beats its prediction by this refutes the last 
 UNMIXED = 0.9  # the autocorrelation at which the sampler's chains have hardly moved
 SAMPLING_CHANGE = 0.03  # between two rough samplings of one posterior, at most
 PREDICTIVE_DRAWS = 400  # they place a 5% point to a tenth of a standard deviation
+FORECAST_DRAWS = 2000  # a forecast's band can be far more skewed than that of a fitted output
+FORECAST_ERROR = 0.1  # of the way from a band's middle to its end: a larger error withholds it
+FORECAST_DIGITS = 1e-4  # but one this small beside the value itself never matters
+RECENT_ROUNDS = 3  # it takes so many default batches to make up the fresh runs
+JUMP = 0.5  # in divergence: runs from before such a change tested another posterior
+FOLDS = 3  # of runs that are held out in turn. Each costs a fit
+
+# Screening the runs
+ROUNDING = 5e-7  # relative: a few times that of float32
+ROUNDING_FLOOR = 0.1  # for values near zero, it is relative to this share of the prior's spread
+PENALTY_GAP = 50.0  # below the best run: a flat region there has no mass, however large it is
+CLIFF, CLIFF_REACH = 1e4, 5.0  # times the fall of a quadratic, within so many spreads of the best
+
+# Searching, while the runs say nothing
+SEARCH_DRAWS, SEARCH_POINTS = 1000, 40  # from the prior, and those kept for the coming batches
+TIE, PLATEAU_RUNS = 1e-3, 4  # so many log likelihoods this close do not happen on a slope
+IDLE_DRAWS, IDLE_CHANGE, IDLE_SHARE = 100, 0.1, 0.8  # it has no effect at this share of the draws
+IDLE_SEARCH_RUNS = 150  # at a poor fit: they find a response in a hundredth of the range
+BARE_SEARCH_RUNS = 60  # a bare log likelihood does not show whether its fit is poor
+
+
+def responsive_runs(dim: int) -> int:
+    """Off a plateau, and no better than it, before the plateau is believed."""
+    return 10 + 5 * dim
+
+
+# Warnings about the fit
+UNEXPLAINED = 0.75  # residuals this large beside the data's spread leave over half unexplained
+LEAST_FOR_A_SPREAD = 5  # observations
+FAR_TAIL = 0.002  # of a noise level's prior
+PILED_SHARE = 0.04  # within a tenth of the median distance from a bound. A half-normal has 0.054
+HALF_NORMAL_MEAN = 1.35  # that distance's mean over its sd, if the mode is on the bound
+
+# A repeated run
+SAME_OUTPUTS = 0.003  # noise levels, over all outputs together: far too little to move a posterior
+SAME_FORECAST = 1e-4  # relative, for an output that has no noise to be measured against

@@ -1,6 +1,7 @@
 """The statement of an inverse problem."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -24,8 +25,8 @@ class InverseProblem:
         simulator: Takes one 1-D float64 NumPy array in the prior's order, and returns as many
             values as there are observations. A `torch.nn.Module` or a `BatchedSimulator` takes a
             (batch, d) tensor instead. May be None for an `ActiveLearner`.
-        prior: A torch or Pyro distribution of shape (d,) or (), or a dict of name to scalar
-            distribution (torch, Pyro or frozen `scipy.stats`).
+        prior: A torch, Pyro or SciPy distribution of shape (d,) or (), a dict of name to scalar
+            distribution (torch, Pyro or SciPy), or draws, such as an earlier study's `Result`.
         observations: Any shape, read in row order. NaN marks a missing one.
         noise: A `GaussianNoise`.
     """
@@ -33,6 +34,7 @@ class InverseProblem:
     observations: Any
     noise: GaussianNoise | None
     noise_layout: NoiseLayout | None
+    observation_shape: tuple[int, ...] = ()
 
     def __init__(
         self, simulator: Callable | None, prior: Any, observations: Any, noise: GaussianNoise
@@ -42,7 +44,8 @@ class InverseProblem:
                 f"noise must be a GaussianNoise, such as GaussianNoise(0.1), not {noise!r}."
             )
         self.observations, self.noise = observations, noise
-        self.observed = as_array(observations, "The observations").ravel()
+        observed = as_array(observations, "The observations")
+        self.observed, self.observation_shape = observed.ravel(), observed.shape
         self.output_size = len(self.observed)
         check_limit("observations", self.output_size, MAX_OBSERVATIONS)
         self._state(simulator, prior)
@@ -116,6 +119,13 @@ class InverseProblem:
         if (layout := self.noise_layout) is not None:
             std[self._present] = layout.std * np.append(1.0, levels)[layout.group]
         return std
+
+    def rules_out(self, outputs: np.ndarray | None) -> bool:
+        """Whether they are a bare log likelihood's -inf."""
+        return not self.has_outputs and outputs is not None and bool(outputs[0] == -math.inf)
+
+    def is_length_mismatch(self, error: str) -> bool:
+        return re.sub(r"\d+", "0", error, count=1) == self.length_mismatch(0)
 
     def length_mismatch(self, length: int) -> str:
         if not self.has_outputs:

@@ -13,7 +13,7 @@ from gp_inverse.limits import MAX_CORRELATED_OBSERVATIONS, MAX_NOISE_GROUPS, che
 from gp_inverse.numerics.arrays import as_array
 from gp_inverse.numerics.randomness import CPU
 from gp_inverse.prior.blocks import is_distribution
-from gp_inverse.prior.prior import scalar_block
+from gp_inverse.prior.statement import scalar_block
 
 
 class GaussianNoise:

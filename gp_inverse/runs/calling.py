@@ -21,14 +21,14 @@ def call(simulator: Callable[[np.ndarray], Any], x: np.ndarray) -> Outcome:
         returned = simulator(x.copy())
         if returned is None:
             raise TypeError("The simulator returned None. It must return its outputs.")
-        outputs = as_array(returned, "The simulator's output").ravel()
+        outputs = as_array(returned, "The simulator's output")
     except SetupError:
         raise
     except (Exception, SystemExit) as error:  # Wrapped scripts report a failure by sys.exit.
         explained = isinstance(error, SimulatorError) and not error.__cause__
         text = str(error) if explained else current_traceback()
         return Outcome(None, text[-_LONGEST_ERROR:] or repr(error), time.perf_counter() - started)
-    return Outcome(outputs, "", time.perf_counter() - started)
+    return Outcome(outputs.ravel(), "", time.perf_counter() - started, outputs.shape)
 
 
 def current_traceback() -> str:

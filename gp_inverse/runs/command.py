@@ -100,6 +100,21 @@ class CommandSimulator:
             )
         self.names = names
 
+    def sources(self) -> dict[str, Any]:
+        """What its outputs depend on. A `Path` stands for the content of a file or a folder."""
+        named = [Path(part) for part in self.command if Path(part).is_absolute()]
+        named = [path for path in named if os.path.isfile(path)]  # noqa: PTH113
+        return {
+            "the command": [
+                Path(part).name if Path(part) in named else part for part in self.command
+            ],
+            "the reading of its output": (str(self.output), self.column),
+            "the parser": self.parser,
+            **{f"the template {place}": found.text for place, found in self._templates.items()},
+            **{f"the file {place}": path for place, path in self._files.items()},
+            **{f"the file {path.name}": path for path in named},
+        }
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
         if self.names is None or len(self.names) != len(x):
             raise SetupError(f"Give names= for the {len(x)} parameters, not {self.names}.")

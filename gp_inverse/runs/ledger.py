@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -53,10 +54,11 @@ class Ledger:
             return Request(self.next_index - 1, x.copy(), purpose)
 
     def add(self, run: Run) -> None:
+        """A run that has an error has failed. Any outputs beside it stay in its record alone."""
         with self._lock:
             if self._store:
                 self._store.write_run(run)
-            self._runs[run.index] = run
+            self._runs[run.index] = replace(run, outputs=None) if run.error else run
             self._pending.pop(run.index, None)
 
     def withdraw(self, requests: Sequence[Request]) -> None:

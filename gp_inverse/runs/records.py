@@ -29,11 +29,15 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The flat outputs of a run, or else its error. `seconds` is NaN if it was not timed."""
+    """The flat outputs of a run, or else its error. `seconds` is NaN if it was not timed.
+
+    `shape` is that of the outputs as the simulator returned them, if that is known.
+    """
 
     outputs: np.ndarray | None
     error: str = ""
     seconds: float = float("nan")
+    shape: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,7 @@ class Run:
     outputs: np.ndarray | None
     error: str
     seconds: float
+    shape: tuple[int, ...] = ()
 
     @property
     def counts_as_call(self) -> bool:
@@ -58,4 +63,5 @@ class Run:
             outcome.outputs,
             outcome.error,
             outcome.seconds,
+            outcome.shape,
         )

@@ -7,6 +7,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -70,6 +71,7 @@ class _BatchedRunner(_SerialRunner):
         requests, self.in_flight = list(self.in_flight.values()), {}
         started = time.perf_counter()
         rows: Any = [None] * len(requests)
+        shape: tuple[int, ...] = ()
         try:
             returned, error = self._simulator(np.stack([request.x for request in requests])), ""
         except SetupError:
@@ -83,10 +85,10 @@ class _BatchedRunner(_SerialRunner):
                     f"A batched simulator must return one row per point: {len(requests)} points "
                     f"gave the shape {rows.shape}."
                 )
-            rows = rows.reshape(len(requests), -1)
+            rows, shape = rows.reshape(len(requests), -1), rows.shape[1:]
         seconds = (time.perf_counter() - started) / len(requests)
         for request, row in zip(requests, rows):
-            self._keep(Run.of(request, Outcome(row, error, seconds)))
+            self._keep(Run.of(request, Outcome(row, error, seconds, shape)))
 
 
 class _FutureRunner(Runner):
@@ -199,3 +201,14 @@ def make_runner(
     if isinstance(simulator, BatchedSimulator):
         return _BatchedRunner(keep, simulator)
     return _SerialRunner(keep, simulator)
+
+
+def run_alone(
+    simulator: Any, request: Request, *, executor: Executor | None, timeout: float | None
+) -> Run:
+    """One run, made as a study would make it."""
+    finished: list[Run] = []
+    with closing(make_runner(simulator, finished.append, 1, executor, timeout)) as runner:
+        runner.start([request])
+        runner.collect()
+    return finished[0]

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -77,6 +78,27 @@ class StoreReader:
                 warnings.warn(f"{path} is damaged and is left out.", GPInverseWarning, stacklevel=2)
             return []
 
+    def repeats(self) -> list[tuple[Run, str]]:
+        """The runs that were made again to test a changed simulator, each with its digest."""
+        found = []
+        for path in self._repeat_paths():
+            with suppress(*UNREADABLE):
+                record = read_arrays(path)
+                found.append((_run_from(record), str(record["sources"])))
+        return found
+
+    def sources(self) -> dict[str, str | None] | None:
+        """The fingerprint of the simulator that made the runs, if one was stored."""
+        try:
+            return dict(read_json(self.folder / "sources.json"))
+        except FileNotFoundError:
+            return None
+        except UNREADABLE:
+            return {"sources.json, which is damaged": ""}
+
+    def _repeat_paths(self) -> list[Path]:
+        return sorted(self.folder.glob("repeats/repeat-*.npz"))
+
     def next_index(self) -> int:
         """Above every index ever used, so that no file is overwritten."""
         stems = [path.stem for path in self.folder.glob("*/[0-9]*.npz")]
@@ -117,10 +139,17 @@ class Store(StoreReader):
         if header != self.header():
             write_json(self.folder / "study.json", {"format": FORMAT, **asdict(header)})
 
-    def write_run(self, run: Run, *, set_aside: bool = False) -> None:
-        outputs = np.empty(0) if run.outputs is None else run.outputs
-        record = vars(run) | {"outputs": outputs, "purpose": run.purpose.value}
-        write_arrays(self._path_of(run, "set-aside" if set_aside else "runs"), record)
+    def write_run(self, run: Run) -> None:
+        write_arrays(self._path_of(run, "runs"), _record_of(run))
+
+    def write_repeat(self, run: Run, sources: str) -> None:
+        """A stored run that was made again, by the simulator with this digest of its sources."""
+        (self.folder / "repeats").mkdir(exist_ok=True)
+        path = self.folder / "repeats" / f"repeat-{len(self._repeat_paths())}.npz"
+        write_arrays(path, _record_of(run) | {"sources": sources})
+
+    def write_sources(self, sources: Mapping[str, Any]) -> None:
+        write_json(self.folder / "sources.json", sources)
 
     def set_aside(self, run: Run) -> None:
         """Keep a run's record, but out of the study."""
@@ -159,6 +188,12 @@ class Store(StoreReader):
             )
 
 
+def _record_of(run: Run) -> dict[str, Any]:
+    outputs = np.empty(0) if run.outputs is None else run.outputs
+    shape = np.array(run.shape, dtype=np.int64)
+    return vars(run) | {"outputs": outputs, "purpose": run.purpose.value, "shape": shape}
+
+
 def _run_from(record: Mapping[str, np.ndarray]) -> Run:
     error = str(record["error"])
     return Run(
@@ -168,4 +203,5 @@ def _run_from(record: Mapping[str, np.ndarray]) -> Run:
         None if error else record["outputs"],
         error,
         float(record["seconds"]),
+        tuple(record["shape"].tolist()) if "shape" in record else (),
     )

@@ -68,6 +68,14 @@ class UMBridgeSimulator:
                 f"the problem has {len(names)} parameters and {output_size} observations."
             )
 
+    def sources(self) -> dict[str, Any]:
+        """What its outputs depend on, as far as a client can see."""
+        return {
+            "the url": self.url,
+            "the model": self.model,
+            "the config": json.dumps(self.config, sort_keys=True, default=repr),
+        }
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
         vectors = np.split(np.asarray(x, dtype=float), np.cumsum(self.input_sizes)[:-1])
         body = {"name": self.model, "input": [v.tolist() for v in vectors], "config": self.config}

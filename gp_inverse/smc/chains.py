@@ -1,13 +1,14 @@
 """Particles, and Metropolis chains that advance all of them at once."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from gp_inverse.numerics.randomness import uniform
-from gp_inverse.smc.moves import Move
+from gp_inverse.smc import tuning
+from gp_inverse.smc.moves import Steps
 
 
 class Particles(NamedTuple):
@@ -17,10 +18,11 @@ class Particles(NamedTuple):
     log_base: Tensor
     log_gain: Tensor
 
-    def take(self, index: Tensor) -> "Particles":
+    def take(self, index: Tensor | slice) -> "Particles":
         return Particles(*(field[index] for field in self))
 
 
+AnySteps = TypeVar("AnySteps", bound=Steps)
 Target = Callable[[Tensor], Particles]
 
 
@@ -36,11 +38,11 @@ def advance(
     current: Particles,
     target: Target,
     exponent: float,
-    move: Move,
+    move: AnySteps,
     steps: int,
     generator: torch.Generator,
     keep_every: int = 1,
-) -> tuple[list[Particles], Move]:
+) -> tuple[list[Particles], AnySteps]:
     """The chains' states after every `keep_every` steps, and the tuned move.
 
     Nothing here makes the host wait for the device.
@@ -48,12 +50,14 @@ def advance(
     located, states = move.locate(current.position), []
     score = current.log_base + exponent * current.log_gain - located[:, 0]
     for step in range(steps):
-        proposed = target(move.propose(current.position, located, step, generator))
+        position, correction = move.propose(current.position, located, step, generator)
+        proposed = target(position)
         new_located = move.locate(proposed.position)
         new_score = torch.add(
             proposed.log_base - new_located[:, 0], proposed.log_gain, alpha=exponent
         )
-        accepted = uniform(score.shape, generator).log() < new_score - score
+        gain = new_score - score if correction is None else new_score - score + correction
+        accepted = uniform(score.shape, generator).log() < gain
         current = Particles(
             torch.where(accepted[:, None], proposed.position, current.position),
             torch.where(accepted, proposed.log_base, current.log_base),
@@ -72,9 +76,27 @@ def pooled(states: list[Particles]) -> Particles:
     return Particles(*(torch.stack(fields, 1).flatten(0, 1) for fields in zip(*states)))
 
 
-def correlation(start: Particles, end: Particles) -> float:
-    """How much the chains remember: the largest correlation in a coordinate or the likelihood."""
-    pair = torch.stack([torch.column_stack([p.position, p.log_gain]) for p in (start, end)])
-    pair = pair - pair.mean(1, keepdim=True)
-    spread = torch.linalg.vector_norm(pair, dim=1).prod(0)
-    return float(((pair[0] * pair[1]).sum(0) / spread).nan_to_num(0.0, 0.0, 0.0).max())
+def correlation(start: Particles, end: Particles, *, heavy_tails: bool = False) -> float:
+    """How much the chains remember: the largest correlation in a coordinate or the likelihood.
+
+    What has heavy tails counts by its rank, or a few far particles would decide.
+    """
+    pair = torch.stack([torch.column_stack([p.position, p.log_gain]).T for p in (start, end)])
+    ranked = pair if heavy_tails else pair[:, -1:]
+    ranked.copy_(torch.stack([torch.searchsorted(ranked[0].sort()[0], part) for part in ranked]))
+    pair = pair - pair.mean(-1, keepdim=True)
+    spread = torch.linalg.vector_norm(pair, dim=-1).prod(0)
+    return float(((pair[0] * pair[1]).sum(-1) / spread).nan_to_num(0.0, 0.0, 0.0).max())
+
+
+def is_drifting(start: Particles, end: Particles) -> bool:
+    """Whether the likelihood rose along the chains, which it does not once they have caught up."""
+    rise = (end.log_gain - start.log_gain).sign().nan_to_num(0.0)
+    return bool(rise.sum() > tuning.DRIFT_SIGMAS * rise.abs().sum().sqrt())
+
+
+def has_a_long_upper_tail(log_likelihood: Tensor) -> bool:
+    """The sign of a heavy-tailed peak. About a normal one, the long tail is the lower one."""
+    finite = log_likelihood[log_likelihood.isfinite()].sort()[0]
+    low, middle, high = (finite[int(share * (len(finite) - 1))] for share in (0.01, 0.5, 0.99))
+    return bool(high - middle > middle - low)

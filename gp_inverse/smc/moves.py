@@ -2,19 +2,35 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import ClassVar, Protocol, Self
 
 import torch
 from torch import Tensor
 
+from gp_inverse.numerics.mixture import Mixture, fit_shares, from_shares, independent_axes
 from gp_inverse.numerics.randomness import gamma, normal, uniform
-from gp_inverse.smc.mixture import Mixture, fit_shares, from_shares
+from gp_inverse.smc import tuning
 
-_TARGET_ACCEPTANCE = 0.3
-_GOOD_JUMP_ACCEPTANCE = 0.5
+Proposal = tuple[Tensor, Tensor | None]
 
 
-class Move(Protocol):
+class Steps(Protocol):
+    """What a Metropolis chain needs."""
+
+    def locate(self, position: Tensor) -> Tensor:
+        """(n, 1 + m): the log density that proposals are reversible for, then the move's notes."""
+
+    def propose(
+        self, position: Tensor, located: Tensor, step: int, generator: torch.Generator
+    ) -> Proposal:
+        """The points, and the log of the backward over the forward density, apart from `locate`."""
+
+    def tuned(self, acceptance: Tensor, step: int) -> Self: ...
+
+
+class Move(Steps, Protocol):
+    takes_stretches: ClassVar[bool]  # whether `Stretch` may help out where it mixes slowly
+
     def fitted(
         self, position: Tensor, weights: Tensor, chains: int, autocorrelation: float
     ) -> "Move":
@@ -23,20 +39,12 @@ class Move(Protocol):
         `autocorrelation` is the correlation that the last chains kept with their starts.
         """
 
-    def locate(self, position: Tensor) -> Tensor:
-        """(n, 1 + m): the log density that proposals are reversible for, then the move's notes."""
-
-    def propose(
-        self, position: Tensor, located: Tensor, step: int, generator: torch.Generator
-    ) -> Tensor: ...
-
-    def tuned(self, acceptance: Tensor, step: int) -> "Move": ...
-
 
 @dataclass(frozen=True)
 class RandomWalk:
     """The paper's move: Gaussian steps with 2.38^2 / d times the cloud's covariance."""
 
+    takes_stretches: ClassVar[bool] = False
     factor: Tensor | None = None
 
     def fitted(
@@ -50,9 +58,9 @@ class RandomWalk:
 
     def propose(
         self, position: Tensor, located: Tensor, step: int, generator: torch.Generator
-    ) -> Tensor:
+    ) -> Proposal:
         assert self.factor is not None
-        return torch.addmm(position, normal(position.shape, generator), self.factor.T)
+        return torch.addmm(position, normal(position.shape, generator), self.factor.T), None
 
     def tuned(self, acceptance: Tensor, step: int) -> "RandomWalk":
         return self
@@ -68,6 +76,7 @@ class MixtureCrankNicolson:
     would bias the acceptance.
     """
 
+    takes_stretches: ClassVar[bool] = True
     whole: Mixture | None = None
     halves: Mixture | None = None
     step_size: Tensor | float = 0.7
@@ -77,14 +86,15 @@ class MixtureCrankNicolson:
         self, position: Tensor, weights: Tensor, chains: int, autocorrelation: float
     ) -> "MixtureCrankNicolson":
         effective, dim = 1.5 * chains, position.shape[-1]
-        may_grow = autocorrelation > 0.3 or bool(self.jump_acceptance < _GOOD_JUMP_ACCEPTANCE)
+        may_grow = autocorrelation > tuning.GOOD_CORRELATION or bool(
+            self.jump_acceptance < tuning.GOOD_JUMP_ACCEPTANCE
+        )
         shares = fit_shares(position, weights, self.whole, effective, may_grow=may_grow)
-        # A trace of its own half keeps a component that the other half has not found.
         first = torch.arange(len(position), device=position.device) < len(position) // 2
-        other_half = torch.stack([~first, first]).double().clamp(min=0.03)
+        other_half = torch.stack([~first, first]).double().clamp(min=tuning.OWN_HALF_SHARE)
         halves = from_shares(position.expand(2, -1, dim), shares * other_half[:, None], effective)
         mass = shares.sum(-1)
-        evened = 0.9 * mass / mass.sum() + 0.1 / len(mass)
+        evened = (1 - tuning.EVEN_SHARE) * mass / mass.sum() + tuning.EVEN_SHARE / len(mass)
         whole = Mixture(mass, halves.means.mean(0), halves.covariances.mean(0))
         return replace(self, whole=whole, halves=replace(halves, weights=evened.expand(2, -1)))
 
@@ -98,7 +108,7 @@ class MixtureCrankNicolson:
 
     def propose(
         self, position: Tensor, located: Tensor, step: int, generator: torch.Generator
-    ) -> Tensor:
+    ) -> Proposal:
         assert self.halves is not None
         count, dim = position.shape
         shape, components = (2, count // 2, 1), located.shape[1] - 1
@@ -121,34 +131,90 @@ class MixtureCrankNicolson:
             noise = (noise[:, None] @ self.halves.factors.mT).gather(1, index[:, None])[:, 0]
 
         # A Student-t is a Gaussian of random scale: draw that, given the position if it is kept.
-        freedom = _freedom(dim)
+        freedom = degrees_of_freedom(dim)
         chi_squared = 2 * gamma((freedom + (0 if _is_jump(step) else dim)) / 2, shape, generator)
         if _is_jump(step):
-            return torch.addcmul(means, noise, (freedom / chi_squared).sqrt()).view(count, dim)
+            return torch.addcmul(means, noise, (freedom / chi_squared).sqrt()).view(
+                count, dim
+            ), None
         # A tenth of the steps are up to 100 times shorter, for chains in a narrow spot.
         size = self.step_size * (66 * (uniform(shape, generator) - 0.1).clamp(max=0)).exp2()
         kept = torch.lerp(means, position.view(2, -1, dim), (1 - size.square()).sqrt())
         scale = size * ((freedom + distance) / chi_squared).sqrt()
-        return torch.addcmul(kept, noise, scale).view(count, dim)
+        return torch.addcmul(kept, noise, scale).view(count, dim), None
 
     def tuned(self, acceptance: Tensor, step: int) -> "MixtureCrankNicolson":
         if _is_jump(step):
             return replace(self, jump_acceptance=acceptance)
-        size = self.step_size * (1.5 * (acceptance - _TARGET_ACCEPTANCE - 0.05)).exp()
+        size = self.step_size * (1.5 * (acceptance - tuning.TARGET_ACCEPTANCE)).exp()
         return replace(self, step_size=size.clamp(1e-8, 1.0))
 
     def _log_joint(self, distances: Tensor, dim: int) -> Tensor:
         assert self.halves is not None
-        freedom = _freedom(dim)
+        freedom = degrees_of_freedom(dim)
         decay = (distances / freedom).log1p()
         return torch.add(self.halves.log_heights, decay, alpha=-(freedom + dim) / 2)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Moves of every scale, for heavy tails and for scales that differ within the cloud.
+
+    Even steps stretch a particle's distance from another particle, as in Goodman and Weare's
+    sampler. Odd ones add a share of the difference between two others, as in differential
+    evolution. Each changes a random set of coordinates, on the parameters' axes or the cloud's.
+    """
+
+    ranked: Tensor
+    axes: Tensor
+    inverse_axes: Tensor
+
+    @classmethod
+    def about(cls, position: Tensor, log_likelihood: Tensor) -> "Stretch":
+        """For an equally weighted cloud."""
+        ranked = position[log_likelihood.argsort(descending=True, stable=True)]
+        return cls(ranked, *independent_axes(position))
+
+    def locate(self, position: Tensor) -> Tensor:
+        return position.new_zeros(len(position), 1)
+
+    def propose(
+        self, position: Tensor, located: Tensor, step: int, generator: torch.Generator
+    ) -> Proposal:
+        count, dim = position.shape
+        first, second, reach, size = uniform((4, count), generator)
+        # As often one coordinate as all of them, and any number in between.
+        rank = uniform((count, dim), generator)
+        share = (dim ** (3 * reach - 2)).clamp(max=1)[:, None]
+        moved = rank <= torch.maximum(share, rank.amin(-1, keepdim=True))
+        changed = moved.sum(-1, dtype=position.dtype)
+        size = tuning.SHORTEST_STEP ** size.square() * changed.rsqrt()
+        if step % 2:
+            direction, correction = self._other(first) - self._other(second), None
+        else:
+            log_factor = tuning.WIDEST_STRETCH * size * normal((count,), generator)
+            # Every decade of ranks alike, since only the best particles show where a peak is.
+            centre = self._other(len(self.ranked) ** -first)
+            direction, correction = position - centre, changed * log_factor
+            size = log_factor.expm1()
+        if step // 2 % 2:
+            direction = (direction @ self.inverse_axes * moved) @ self.axes
+        else:
+            direction = direction * moved
+        return torch.addcmul(position, direction, size[:, None]), correction
+
+    def tuned(self, acceptance: Tensor, step: int) -> "Stretch":
+        return self
+
+    def _other(self, level: Tensor) -> Tensor:
+        return self.ranked[(level * len(self.ranked)).long().clamp(max=len(self.ranked) - 1)]
 
 
 def _is_jump(step: int) -> bool:
     return step % 3 == 0
 
 
-def _freedom(dim: int) -> int:
+def degrees_of_freedom(dim: int) -> int:
     """Heavy tails in few dimensions. In many, they would put proposals at the wrong radius."""
     return 4 + 2 * dim
 

@@ -10,10 +10,13 @@ from torch import Tensor
 
 from gp_inverse.errors import InputError, NumericalError
 from gp_inverse.limits import check_count, check_fraction
-from gp_inverse.numerics.randomness import derive_seed, make_generator, permutation
+from gp_inverse.numerics.randomness import derive_seed, make_generator
 from gp_inverse.prior.prior import Prior
-from gp_inverse.smc.chains import Particles, Target, advance, correlation, pooled, resample
-from gp_inverse.smc.moves import MOVES, Move
+from gp_inverse.smc import tuning
+from gp_inverse.smc.chains import Particles, Target
+from gp_inverse.smc.evidence import Evidence, bridge, relative_variance
+from gp_inverse.smc.mixing import Mixer
+from gp_inverse.smc.moves import MOVES
 from gp_inverse.smc.tempering import next_increment
 
 LogLikelihood = Callable[[Tensor], Tensor]
@@ -26,10 +29,12 @@ class SMCSettings:
     Attributes:
         chains: How many particles are resampled at each temperature, an even number.
         steps: Metropolis steps per chain. Every state becomes a particle.
-        move: `"adaptive"` (Crank-Nicolson steps and jumps, about a fitted mixture) or
-            `"random-walk"`.
+        move: `"adaptive"` (Crank-Nicolson steps and jumps, about a fitted mixture, and stretch
+            moves where those mix slowly) or `"random-walk"`.
         ess_fraction: The share of the effective sample size that a new temperature keeps.
         max_stretch: Chains that have not mixed run up to this many times `steps`, thinned.
+        max_sweeps: If they still have not, the temperature is held, and the move is fitted again
+            and run, up to this many times in all.
         max_temperatures: The sampler raises a `NumericalError` rather than use more.
     """
 
@@ -38,12 +43,13 @@ class SMCSettings:
     move: str = "adaptive"
     ess_fraction: float = 0.5
     max_stretch: int = 4
+    max_sweeps: int = 8
     max_temperatures: int = 1000
 
     def __post_init__(self) -> None:
         if check_count("chains", self.chains, minimum=10) % 2:
             raise InputError(f"chains must be even, not {self.chains}.")
-        for name in ("steps", "max_stretch", "max_temperatures"):
+        for name in ("steps", "max_stretch", "max_sweeps", "max_temperatures"):
             check_count(name, getattr(self, name))
         check_fraction("ess_fraction", self.ess_fraction)
         if self.move not in MOVES:
@@ -52,13 +58,21 @@ class SMCSettings:
 
 @dataclass(frozen=True)
 class Cloud:
-    """Equally weighted particles of prior x likelihood. `log_gain` is their log likelihood."""
+    """Equally weighted particles of prior x likelihood, ordered by chain.
+
+    Attributes:
+        particles: Their `log_gain` is their log likelihood.
+        evidence: From the tempering weights. Included points spoil it.
+        tempering_correlation: The most that the chains kept of their starts, at any temperature.
+        autocorrelation: Between the successive states that `refine` kept.
+    """
 
     particles: Particles
     log_likelihood: LogLikelihood | None
-    log_evidence: float
-    move: Move
+    evidence: Evidence
+    mixer: Mixer
     exponents: tuple[float, ...] = ()
+    tempering_correlation: float = 0.0
     autocorrelation: float = 0.0
 
 
@@ -78,7 +92,9 @@ class Sampler:
     def from_points(self, x: Tensor, log_likelihood: LogLikelihood | None) -> Cloud:
         """A cloud of points that are already drawn from prior x likelihood."""
         particles = self._evaluate(None, log_likelihood, self._prior.to_free(x))
-        return Cloud(particles, log_likelihood, 0.0, MOVES[self._settings.move]())
+        return Cloud(
+            particles, log_likelihood, Evidence(0.0, 0.0), Mixer(MOVES[self._settings.move]())
+        )
 
     def points(self, cloud: Cloud) -> Tensor:
         return self._prior.from_free(cloud.particles.position)[0]
@@ -89,7 +105,7 @@ class Sampler:
 
         The points `include` replace a few particles, so that a narrow mode is not lost.
         """
-        settings, move, log_evidence = self._settings, cloud.move, cloud.log_evidence
+        settings, mixer, (log_evidence, error) = self._settings, cloud.mixer, cloud.evidence
         position, log_prior, old = cloud.particles
         target = partial(self._evaluate, cloud.log_likelihood, goal)
         new = self._evaluate(None, goal, position).log_gain
@@ -99,64 +115,99 @@ class Sampler:
             # A point that the old likelihood rules out could take over the cloud with its weight.
             floor = -math.inf if cloud.log_likelihood is None else particles.log_base.median()
             particles = _with_rows(particles, extra.take(extra.log_base > floor))
-        exponents, autocorrelation = [0.0], 0.0
-        while exponents[-1] < 1:
-            if len(exponents) > settings.max_temperatures:
-                raise NumericalError(
-                    f"Tempering reached only exponent {exponents[-1]:.3g} in "
-                    f"{settings.max_temperatures} temperatures. The likelihood may be unbounded, "
-                    "or far too sharp for the prior."
-                )
-            remaining = 1 - exponents[-1]
-            increment = next_increment(particles.log_gain, remaining, settings.ess_fraction)
-            exponents.append(1.0 if increment == remaining else exponents[-1] + increment)
-            log_weights = increment * particles.log_gain
-            log_evidence += float(log_weights.logsumexp(0)) - math.log(len(log_weights))
+        exponents, worst_lag, pace = [0.0], cloud.tempering_correlation, math.inf
+        for _ in range(settings.max_temperatures):
+            mixer, remaining = self._alerted(mixer, particles), 1 - exponents[-1]
+            kept_share = settings.ess_fraction ** (tuning.CAUTIOUS_POWER if mixer.stretching else 1)
+            increment = min(pace, next_increment(particles.log_gain, remaining, kept_share))
+            exponent = 1.0 if increment == remaining else exponents[-1] + increment
+            log_weights, before, towards = increment * particles.log_gain, particles, target
+            if exponent == 1 and cloud.log_likelihood is not None:
+                # The old likelihood has no more say, and need not be evaluated.
+                towards = partial(self._evaluate, None, goal)
+                particles = towards(particles.position)
             weights = log_weights.softmax(0)
-            move = move.fitted(particles.position, weights, settings.chains, autocorrelation)
-            starts = particles.take(resample(weights, settings.chains, self._generator))
-            if exponents[-1] == 1:
-                target = partial(self._evaluate, None, goal)
-                starts = target(starts.position)
-            particles, move, autocorrelation = self._rejuvenate(starts, target, exponents[-1], move)
-        return Cloud(particles, goal, log_evidence, move, tuple(exponents))
+            may_retreat = settings.max_sweeps > 1 and increment > tuning.LEAST_PACE * exponent
+            particles, mixer, lag = self._mixed(
+                particles, weights, towards, exponent, mixer, may_retreat
+            )
+            if may_retreat and mixer.drifting:
+                particles, pace = before, increment / tuning.RETREAT
+                continue
+            exponents.append(exponent)
+            log_evidence += float(log_weights.logsumexp(0)) - math.log(len(log_weights))
+            error = math.hypot(error, math.sqrt(relative_variance(weights)))
+            worst_lag, pace = max(worst_lag, lag), pace * tuning.RECOVERY
+            if exponent == 1:
+                break
+        else:
+            raise NumericalError(
+                f"Tempering reached only exponent {exponents[-1]:.3g} in "
+                f"{settings.max_temperatures} temperatures. The likelihood may be unbounded, "
+                "or far too sharp for the prior."
+            )
+        evidence = Evidence(log_evidence, error)
+        return Cloud(particles, goal, evidence, mixer, tuple(exponents), worst_lag)
 
     @torch.no_grad()
     def refine(self, cloud: Cloud, count: int, *, chains: int, max_thinning: int) -> Cloud:
-        """`count` shuffled particles, from chains that have forgotten where they started."""
+        """`count` or more particles, from chains that have forgotten where they started."""
         target = partial(self._evaluate, None, cloud.log_likelihood)
-        particles, move, steps = cloud.particles, cloud.move, self._settings.steps
-        remembered, autocorrelation = 1.0, 0.0
+        particles, mixer, steps, remembered = (
+            cloud.particles,
+            cloud.mixer,
+            self._settings.steps,
+            1.0,
+        )
         for _ in range(max_thinning):
             alive = (particles.log_base + particles.log_gain).isfinite().double()
-            move = move.fitted(particles.position, alive / alive.sum(), chains, autocorrelation)
-            starts = particles.take(resample(alive, chains, self._generator))
-            states, move = advance(starts, target, 1.0, move, steps, self._generator)
-            particles = pooled(states)
-            autocorrelation = min(max(correlation(starts, states[-1]), 1e-3), 0.999)
-            remembered *= autocorrelation
-            if remembered < 0.02:
+            shape = chains, steps, 1
+            particles, mixer = mixer.sweep(particles, alive, target, 1.0, shape, self._generator)
+            remembered = 1.0 if mixer.drifting else remembered * max(mixer.correlation, 1e-3)
+            if remembered < tuning.FORGOTTEN:
                 break
-        early = max(correlation(starts, states[steps // 3]), 1e-3) ** (1 / (steps // 3 + 1))
-        per_step = autocorrelation ** (1 / steps) if autocorrelation > 0.2 else min(early, 0.999)
-        thinning = min(math.ceil(math.log(0.35) / math.log(per_step)), max_thinning)
-        length = thinning * max(2, math.ceil(count / chains))
-        states, move = advance(states[-1], target, 1.0, move, length, self._generator, thinning)
-        particles = pooled(states)
-        chosen = permutation(len(particles.position), self._generator)[:count]
-        left = correlation(states[0], states[1])
-        return replace(cloud, particles=particles.take(chosen), move=move, autocorrelation=left)
+        shape = chains, steps, max_thinning
+        particles, mixer = mixer.thinned(particles, target, shape, count, self._generator)
+        return replace(cloud, particles=particles, mixer=mixer, autocorrelation=mixer.correlation)
 
-    def _rejuvenate(
-        self, starts: Particles, target: Target, exponent: float, move: Move
-    ) -> tuple[Particles, Move, float]:
-        states, steps = [starts], self._settings.steps
-        correlations: list[float] = []
-        while len(correlations) < self._settings.max_stretch and min(correlations, default=1) > 0.5:
-            more, move = advance(states[-1], target, exponent, move, steps, self._generator)
-            states += more
-            correlations.append(correlation(starts, states[-1]))
-        return pooled(states[:: len(correlations)]), move, correlations[0]
+    @torch.no_grad()
+    def bridged_evidence(self, cloud: Cloud) -> Evidence:
+        """From the cloud alone, however it was reached."""
+        target = partial(self._evaluate, None, cloud.log_likelihood)
+        start = getattr(cloud.mixer.move, "whole", None)
+        found = bridge(cloud.particles, target, start, self._generator)
+        if self._prior.is_normalised:
+            return found
+        prior = partial(self._evaluate, None, None)
+        mass = bridge(self.from_prior().particles, prior, None, self._generator)
+        return Evidence(found.log - mass.log, math.hypot(found.error, mass.error))
+
+    def _mixed(
+        self,
+        particles: Particles,
+        weights: Tensor,
+        target: Target,
+        exponent: float,
+        mixer: Mixer,
+        may_retreat: bool,
+    ) -> tuple[Particles, Mixer, float]:
+        """Also what is left of the starts: 1 if the chains have not even caught up."""
+        settings, remembered = self._settings, 1.0
+        shape = settings.chains, settings.steps, settings.max_stretch
+        for _ in range(settings.max_sweeps):
+            particles, mixer = mixer.sweep(
+                particles, weights, target, exponent, shape, self._generator
+            )
+            weights = torch.ones_like(particles.log_gain)
+            remembered = 1.0 if mixer.drifting else remembered * mixer.correlation
+            if remembered < tuning.MIXED or (may_retreat and mixer.drifting):
+                break
+            mixer = self._alerted(mixer, particles)
+        return particles, mixer, remembered
+
+    def _alerted(self, mixer: Mixer, particles: Particles) -> Mixer:
+        """A sampler that may not hold a temperature is a quick one, and takes no precautions."""
+        return mixer.alerted(particles) if self._settings.max_sweeps > 1 else mixer
 
     def _evaluate(
         self, start: LogLikelihood | None, goal: LogLikelihood | None, position: Tensor

@@ -1,15 +1,24 @@
 """The sampler on its own, for a log likelihood that is cheap to evaluate."""
 
+import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gp_inverse.errors import InputError
+from gp_inverse.errors import GPInverseWarning, InputError
 from gp_inverse.limits import check_count
-from gp_inverse.numerics.randomness import resolve_device, resolve_seed
+from gp_inverse.numerics.randomness import (
+    derive_seed,
+    make_generator,
+    permutation,
+    resolve_device,
+    resolve_seed,
+)
 from gp_inverse.prior.prior import Prior
+from gp_inverse.smc import tuning
 from gp_inverse.smc.sampler import LogLikelihood, Sampler, SMCSettings
 
 
@@ -22,12 +31,14 @@ class SMCResult:
         log_evidence: The log of the likelihood's mean over the prior.
         exponents: The temperatures, from 0 to 1.
         autocorrelation: Between successive kept states of a chain. Near 1, they did not mix.
+        log_evidence_error: Its standard error. No error can allow for a mode that was never found.
     """
 
     samples: Tensor
     log_evidence: float
     exponents: tuple[float, ...]
     autocorrelation: float
+    log_evidence_error: float = math.nan
 
 
 def sample_smc(
@@ -40,6 +51,8 @@ def sample_smc(
     device: torch.device | str | None = None,
 ) -> SMCResult:
     """Draw from prior x likelihood by waste-free, adaptively tempered SMC.
+
+    It warns if its chains have not mixed.
 
     Args:
         log_likelihood: (n, d) float64 -> (n,), in torch. NaN counts as -inf.
@@ -58,9 +71,27 @@ def sample_smc(
             )
         return values.double()
 
-    sampler = Sampler(Prior.of(prior, resolve_device(device)), settings, resolve_seed(seed))
+    seed, device = resolve_seed(seed), resolve_device(device)
+    sampler = Sampler(Prior.of(prior, device), settings, seed)
     cloud = sampler.temper(sampler.from_prior(), checked)
     cloud = sampler.refine(cloud, num_samples, chains=settings.chains, max_thinning=30)
+    evidence = cloud.evidence.reconciled_with(sampler.bridged_evidence(cloud))
+    correlation = max(cloud.tempering_correlation, cloud.autocorrelation)
+    has_lagged = cloud.tempering_correlation > tuning.LAGGING or not evidence.error <= 1
+    if has_lagged or cloud.autocorrelation > tuning.UNMIXED:
+        warnings.warn(
+            f"The sampler's chains have not mixed: they kept a correlation of up to "
+            f"{correlation:.2f}, and the log evidence is uncertain by {evidence.error:.2g}. The "
+            "draws may be wrong. Raise chains, steps or max_sweeps in SMCSettings.",
+            GPInverseWarning,
+            stacklevel=2,
+        )
+    points = sampler.points(cloud)
+    order = permutation(len(points), make_generator(derive_seed(seed, "shuffle"), device))
     return SMCResult(
-        sampler.points(cloud), cloud.log_evidence, cloud.exponents, cloud.autocorrelation
+        points[order[:num_samples]],
+        evidence.log,
+        cloud.exponents,
+        cloud.autocorrelation,
+        evidence.error,
     )

@@ -54,7 +54,8 @@ class Loop:
 
     def _budget(self) -> int:
         runs, pending = self.study.ledger.snapshot()
-        return max(0, self.max_calls - sum(run.counts_as_call for run in runs) - len(pending))
+        made = sum(run.counts_as_call for run in runs) + self.study.provenance.repeats
+        return max(0, self.max_calls - made - len(pending))
 
     def _left_over(self) -> list[Request]:
         """The runs that were in flight when the study was last stopped."""
@@ -67,6 +68,7 @@ class Loop:
 
     def _collect(self) -> None:
         self.runner.collect()
+        self.study.provenance.after_runs()
         self.progress.after_runs()
         # Failures finish first, so runs that are under way get their chance.
         if self.study.has_only_failed() and not self.runner.is_working:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,7 +20,7 @@ from gp_inverse.learning.study import Study
 from gp_inverse.limits import MAX_RUNS, check_count, check_limit, check_positive
 from gp_inverse.problem.inverse_problem import InverseProblem
 from gp_inverse.result import BUDGET_SPENT, Result
-from gp_inverse.runs.runners import count_workers, make_runner
+from gp_inverse.runs.runners import count_workers, make_runner, run_alone
 from gp_inverse.smc.sampler import SMCSettings
 from gp_inverse.solving.loop import Loop
 from gp_inverse.solving.progress import Progress
@@ -52,7 +53,7 @@ def solve(
     Args:
         max_calls: The most runs that the study may make, those already in `run_dir` included.
         method: "auto", "residual", "gpmap-i", "cgpmap-ii", "cfbgp", or a `Surrogate`. "auto" is
-            the residual surrogate where there are outputs, and else CGPMAP-II.
+            the residual surrogate where there are outputs, and else a robust CGPMAP-II.
         initial_calls: Runs drawn from the prior before the first fit.
         batch_size: Runs per round. By default it is at least the number of workers.
         seed: In batch mode, one seed gives one result. None takes that of `run_dir`, or a new one.
@@ -99,6 +100,9 @@ def solve(
         # Workers that would idle in the first batch draw from the prior too.
         if initial_calls is None and batch_size is None:
             study.initial_calls = max(study.initial_calls, min(workers, max_calls))
+        with _sigterm_as_exit():
+            run_once = partial(run_alone, problem.simulator, executor=executor, timeout=timeout)
+            study.provenance.settle(run_once if study.calls < max_calls else None)
         runner = make_runner(problem.simulator, study.record, workers, executor, timeout)
         display = Progress(study, max_calls, progress)
         loop, reason = Loop(study, runner, max_calls, display, callback), BUDGET_SPENT

@@ -33,6 +33,8 @@ class TrainingData:
         noise_group: (m,): 0 where the level is known, else 1 + its index in `noise_levels`.
         noise_levels: (g,): the present estimates of the inferred levels.
         outputs: (N, all outputs), as the simulator gave them. None for a bare log likelihood.
+        is_observed: (all outputs,): those that have a residual.
+        observation_shape: As the user gave them, before they were read in row order.
     """
 
     x: Tensor
@@ -43,6 +45,8 @@ class TrainingData:
     noise_group: Tensor | None
     noise_levels: Tensor
     outputs: Tensor | None = None
+    is_observed: Tensor | None = None
+    observation_shape: tuple[int, ...] = ()
 
 
 class Approximation(ReleasedHooks, ABC):
@@ -73,11 +77,14 @@ class Surrogate(ABC):
         needs_outputs: True if it cannot work from a bare log likelihood.
         infers_noise: True if its approximations take noise levels among their points.
         explores_throughout: True if a share of every batch explores, and not only the last ones.
+        expects_penalties: True if a bare log likelihood's penalties, such as -1e100, should count
+            as failures.
     """
 
     needs_outputs = False
     infers_noise = False
     explores_throughout = False
+    expects_penalties = False
 
     @property
     def name(self) -> str:

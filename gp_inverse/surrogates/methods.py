@@ -4,6 +4,7 @@ from gp_inverse.errors import InputError
 from gp_inverse.problem.inverse_problem import InverseProblem
 from gp_inverse.surrogates.interface import Surrogate
 from gp_inverse.surrogates.residual import ResidualGP
+from gp_inverse.surrogates.robust import RobustCGPMAP
 from gp_inverse.surrogates.scalar import CFBGP, CGPMAP2, GPMAP1
 
 METHODS: dict[str, type[Surrogate]] = {
@@ -18,7 +19,7 @@ def choose_surrogate(method: str | Surrogate, problem: InverseProblem) -> Surrog
     if isinstance(method, Surrogate):
         surrogate = method
     elif method == "auto":
-        surrogate = ResidualGP() if problem.has_outputs else CGPMAP2()
+        surrogate = ResidualGP() if problem.has_outputs else RobustCGPMAP()
     elif isinstance(method, str) and method.lower() in METHODS:
         surrogate = METHODS[method.lower()]()
     else:

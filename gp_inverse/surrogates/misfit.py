@@ -1,14 +1,20 @@
 """Whether the best run fits the data as well as it should, and whether it is still improving."""
 
 import math
+from collections.abc import Iterator
 
 import scipy.stats
 import torch
 
 from gp_inverse.surrogates.interface import TrainingData
 
-_CHANCE = 1e-4
-_SMOOTH = 0.6  # a correlation between neighbouring residuals that noise does not explain
+_CHANCE = 1e-4  # that a sound fit is called poor
+# The correlation between neighbouring residuals, less this many standard errors, must exceed
+# this floor. Below it, a pattern narrows the posterior by less than a sixth.
+_PATTERN_SIGMAS, _PATTERN_FLOOR = 3.1, 0.15
+_SMOOTH = 0.6  # a correlation that is worth a restart, even in a series too short to be sure
+_SHORTEST_SERIES = 10
+_INTERLEAVED = 4  # the most series that a flat list is searched for
 
 
 def relative_misfit(data: TrainingData) -> float | None:
@@ -26,15 +32,51 @@ def relative_misfit(data: TrainingData) -> float | None:
 
 
 def fits_poorly(data: TrainingData) -> bool:
-    """The usual sign of a local optimum. With inferred noise: a pattern in the residuals."""
+    """The usual sign of a local optimum. With inferred noise: smooth residuals."""
     if data.residuals is None or data.noise_group is None:
         return False
-    best = data.residuals[data.log_likelihood.argmax()]
-    for group in range(1, len(data.noise_levels) + 1):
-        series = best[data.noise_group == group]
-        if len(series) > 9 and series[1:] @ series[:-1] > _SMOOTH * (series @ series):
-            return True
-    return relative_misfit(data) is not None
+    is_smooth = any(
+        correlation > _SMOOTH and pairs >= _SHORTEST_SERIES - 1
+        for group in range(1, len(data.noise_levels) + 1)
+        for correlation, pairs in _correlations(data, group)
+    )
+    return is_smooth or relative_misfit(data) is not None
+
+
+def pattern(data: TrainingData) -> float | None:
+    """The largest correlation between the best run's residuals that chance does not explain."""
+    if data.noise_group is None:
+        return None
+    found = [
+        correlation
+        for group in data.noise_group.unique().tolist()
+        for correlation, pairs in _correlations(data, group)
+        if correlation > math.tanh(_PATTERN_FLOOR + _PATTERN_SIGMAS / math.sqrt(pairs))
+    ]
+    return max(found, default=None)
+
+
+def _correlations(data: TrainingData, group: int) -> Iterator[tuple[float, int]]:
+    """About zero, with the number of pairs: between neighbours along each axis of the
+    observations, and between those of series that a flat list interleaves."""
+    assert data.residuals is not None and data.noise_group is not None
+    best, members = data.residuals[data.log_likelihood.argmax()], data.noise_group == group
+    series = best[members]
+    pairs = [(series[lag:], series[:-lag]) for lag in range(1, _INTERLEAVED + 1)]
+    if len(data.observation_shape) > 1 and data.is_observed is not None:
+        grid = best.new_full(data.is_observed.shape, math.nan)
+        grid[data.is_observed] = best.masked_fill(~members, math.nan)
+        grid = grid.view(data.observation_shape)
+        pairs += [
+            (along[1:], along[:-1]) for along in (grid.movedim(a, 0) for a in range(grid.ndim))
+        ]
+    for first, second in pairs:
+        both = (first + second).isfinite()
+        first, second = first[both], second[both]
+        # Residuals far below the stated noise do no harm, whatever their shape.
+        size = max(float(first @ first + second @ second) / 2, 0 if group else len(first) / 2)
+        if size > 0:
+            yield float(first @ second) / size, len(first)
 
 
 def has_stalled(data: TrainingData, patience: int) -> bool:

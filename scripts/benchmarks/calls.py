@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 
 import gp_inverse as gi
 from scripts import common
-from scripts.benchmarks.problems import PROBLEMS, Benchmark
+from scripts.benchmarks.problems import PROBLEMS
+from scripts.benchmarks.problems.base import Benchmark
 
 WRONG = 0.05
 
@@ -43,6 +44,7 @@ def measure(name: str, seed: int, max_calls: int, out: Path) -> dict:
         max_calls=max_calls,
         seed=seed,
         progress=False,
+        earlier_runs=benchmark.earlier_runs,
         callback=lambda so_far: curve.append((so_far.calls, error(so_far))),
     )
     return {
@@ -53,6 +55,9 @@ def measure(name: str, seed: int, max_calls: int, out: Path) -> dict:
         "converged": result.converged,
         "error": error(result),
         "evidence_error": result.log_evidence - log_evidence,
+        "reported_error": result.log_evidence_error,
+        "is_sound": benchmark.is_sound,
+        "warnings": [warning for warning in result.warnings if "simulator fails" not in warning],
         "curve": curve,
         "seconds": time.process_time() - started,
     }
@@ -72,6 +77,7 @@ def summarise(by_problem: dict[str, list[dict]]) -> None:
                 f"{len(done)}/{len(studies)}",
                 f"{max((study['error'] for study in done), default=np.nan):.3f}",
                 f"{max((abs(study['evidence_error']) for study in done), default=np.nan):.2f}",
+                f"{max((study['reported_error'] for study in done), default=np.nan):.2f}",
             ]
         )
     headings = [
@@ -82,12 +88,24 @@ def summarise(by_problem: dict[str, list[dict]]) -> None:
         "Converged",
         "Worst CS",
         "Worst log evidence error",
+        "Largest reported",
     ]
     common.print_table(headings, rows)
     every = [study for studies in by_problem.values() for study in studies]
     done = [study for study in every if study["converged"]]
     wrong = [(study["problem"], study["seed"]) for study in done if study["error"] > WRONG]
     print(f"\n{len(done)} of {len(every)} converged. With CS above {WRONG}: {wrong or 'none'}.")
+    missed = [
+        (study["problem"], study["seed"])
+        for study in done
+        if abs(study["evidence_error"]) > max(0.5, 3 * study["reported_error"])
+    ]
+    print(f"Log evidence off by over 0.5 and three reported errors: {missed or 'none'}.")
+    for kind, is_sound in (("sound", True), ("unsound", False)):
+        studies = [study for study in every if study["is_sound"] == is_sound]
+        warned = [(study["problem"], study["seed"]) for study in studies if study["warnings"]]
+        print(f"{len(warned)} of {len(studies)} {kind} studies had a warning about their fit.")
+        print(*warned * is_sound)
 
 
 def draw(by_problem: dict[str, list[dict]], path: Path) -> None:

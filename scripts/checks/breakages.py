@@ -54,13 +54,13 @@ BREAKAGES = {
         "test_emulator.py -k bound",
     ),
     "a flipped Jacobian, for a prior with one end": Breakage(
-        "prior/prior.py",
+        "prior/coordinates.py",
         "log_jacobian + part.sum(-1)",
         "log_jacobian - part.sum(-1)",
         "test_problem.py -k jacobian",
     ),
     "a flipped Jacobian, for a prior with two ends": Breakage(
-        "prior/prior.py",
+        "prior/coordinates.py",
         "- part + self._width.log()",
         "- part - self._width.log()",
         "test_problem.py -k jacobian",

@@ -43,7 +43,7 @@ def restart_points(fit: Fit, surrogate: Surrogate, runs: Sequence[Run]) -> Tenso
     acquisition = acquisition_of(own)
     goal = fit.masked(acquisition.search or own.log_likelihood, 0.5)
     settings = SMCSettings(
-        chains=max(200, 10 * space.dim), steps=4, max_stretch=2, ess_fraction=0.3
+        chains=max(200, 10 * space.dim), steps=4, max_stretch=2, max_sweeps=1, ess_fraction=0.3
     )
     sampler = Sampler(space.parameters, settings, seed)
     x = sampler.points(

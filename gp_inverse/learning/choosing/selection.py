@@ -45,7 +45,8 @@ class Chooser:
         elif objections and set(objections) <= {EXPLORING, PLACING_THE_EDGE}:
             probing = count - exploring
 
-        self._take(state.restart, count, Purpose.RESTART)
+        self._take(state.blind, count, Purpose.PRIOR)
+        self._take(state.restart, count - len(self._chosen), Purpose.RESTART)
         if not self._chosen:
             # Half go to other local optima, if there are any, and the rest keep the search wide.
             eager = (
@@ -70,7 +71,7 @@ class Chooser:
             tuning.CHOICES_PER_RUN,
         )
         if len(self._chosen) < count:
-            more = polish(self._fit, state.latest.points, 4 * (count + len(self._used)))
+            more = polish(self._fit, state.latest.points, 4 * (count + len(self._used))).points
             self._take(more, count - len(self._chosen), Purpose.POSTERIOR)
         if len(self._chosen) < count:
             raise NumericalError(

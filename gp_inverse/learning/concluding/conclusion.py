@@ -1,16 +1,18 @@
 """From the state of a study to its `Result`."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from gp_inverse.emulator.model import Emulator
 from gp_inverse.learning import tuning
 from gp_inverse.learning.choosing.boundary import points_across
+from gp_inverse.learning.concluding.predictive import predictive_bands
 from gp_inverse.learning.fitting.fit import Fit
+from gp_inverse.learning.judging.fit_checks import fit_warnings, shape_warnings
 from gp_inverse.learning.judging.validation import recent_errors, spread
 from gp_inverse.learning.sampling.posterior import polish
 from gp_inverse.learning.state import Snapshot, State
@@ -42,76 +44,59 @@ def with_posterior(
     bare: Result, state: State, fit_of: Callable[[Snapshot], Fit], *, quick: bool
 ) -> Result:
     """`bare`, which knows only the runs and the verdict, with the best-supported posterior."""
-    snapshot, accuracy, warnings = state.latest, state.history[-1].error, []
+    snapshot, warnings = state.latest, []
+    errors = recent_errors(state.checks, snapshot.number, state.history[-1].fresh_runs)
+    errors = errors[: state.history[-1].fresh_runs]
     if not bare.converged and state.confirmed is not None:
-        error = spread(recent_errors(state.checks, state.confirmed.number + 1, 3))
-        expected_change = tuning.SAMPLING_CHANGE + error**2 / len(bare.names)
+        confirming = recent_errors(state.checks, state.confirmed.number + 1, 3)
+        expected_change = tuning.SAMPLING_CHANGE + spread(confirming) ** 2 / len(bare.names)
         if cs_divergence(snapshot.points, state.confirmed.points) > expected_change:
-            snapshot, accuracy = state.confirmed, error
+            snapshot, errors = state.confirmed, confirming
             calls = state.history[snapshot.number - 1].calls
             warnings.append(
                 "The last round's posterior moved to where no run has tested it. This is the last "
                 f"one that fresh runs confirmed, from {calls} runs."
             )
     fit = fit_of(snapshot)
-    space = fit.space
-    points = (
-        polish(fit, snapshot.points, tuning.INTERIM_DRAWS, tuning.INTERIM_THINNING)
-        if quick
-        else polish(fit, snapshot.points, tuning.FINAL_DRAWS)
-    )
-    levels = points[:, space.dim :].abs()
-    if (bare.converged or accuracy < 1 or fit.is_stuck) and (misfit := fit.relative_misfit):
-        warnings.append(
-            f"The model does not fit the data{'' if bare.converged else ' at any run so far'}: "
-            f"the best run's residuals are {misfit:.3g} times the "
-            "stated noise. The posterior is then too narrow, or a better mode was missed. Check "
-            "the outputs' units and order, the prior and the noise level, or infer the level."
-        )
+    space, accuracy = fit.space, spread(errors)
+    effort = (tuning.INTERIM_DRAWS, tuning.INTERIM_THINNING) if quick else (tuning.FINAL_DRAWS,)
+    points, _, evidence, _ = polish(fit, snapshot.points, *effort)
+    warnings += shape_warnings(fit)
+    if bare.converged or (accuracy < 1 and not state.history[-1].flat) or fit.is_stuck:
+        warnings += fit_warnings(fit, points, converged=bare.converged)
     if fit.region and len(points_across(fit, points)):
         warnings.append(
             "A region where the simulator fails cuts into the posterior. The answer is conditional "
             "on success, and leaves that region out."
         )
-    return replace(
+    x, levels = points[:, : space.dim].contiguous(), points[:, space.dim :].abs()
+    result = replace(
         bare,
-        samples=points[:, : space.dim].contiguous(),
+        samples=x,
         noise_samples=dict(zip(space.problem.level_priors, levels.T.contiguous())),
-        log_evidence=state.history[snapshot.number - 1].log_evidence,
+        log_evidence=evidence.log + space.log_constant,
+        log_evidence_error=math.hypot(evidence.error, _evidence_error(errors)),
         accuracy=accuracy,
         history=list(state.history),
         surrogate=fit.approximation,
         fitted_emulator=_emulator_of(fit),
-        warnings=[*bare.warnings, *warnings],
         checks=state.checks.cpu().numpy().copy(),
         observation_std=space.problem.noise_std(space.levels_of(points).cpu().numpy()),
-        predictive=_predictive(fit, points[: tuning.PREDICTIVE_DRAWS, : space.dim]),
     )
+    bands = predictive_bands(fit, x, lambda: result.fitted_emulator if quick else result.emulator)
+    warnings = [*bare.warnings, *warnings, *bands.warnings]
+    return replace(result, predictive=bands.points, warnings=warnings)
+
+
+def _evidence_error(errors: Tensor) -> float:
+    """The surrogate's share. The true evidence is its own times the mean of exp(-error)."""
+    if len(errors) < 2:
+        return math.inf
+    variance = float(errors.var())
+    return math.hypot(float(errors.mean()) - variance / 2, math.sqrt(variance / len(errors)))
 
 
 def _emulator_of(fit: Fit) -> Emulator | None:
     """A copy that the result's holder may change."""
     emulator = getattr(fit.approximation, "emulator", None)
     return emulator.copy() if isinstance(emulator, Emulator) else None
-
-
-def _predictive(fit: Fit, x: Tensor) -> np.ndarray:
-    if not fit.space.problem.has_outputs:
-        return np.empty((3, 0))
-    weights = fit.approximation.output_weights(x)
-    if weights is None:
-        # A surrogate that knows no outputs: each draw takes those of the run nearest to it.
-        draws, runs = fit.space.features(x), fit.space.features(fit.x)
-        scale = draws.std(0).clamp(min=1e-100)
-        nearest = torch.cdist(draws / scale, runs / scale).argmin(-1)
-        weights = torch.nn.functional.one_hot(nearest, len(runs)).double()
-    outputs, mixing = (
-        np.stack([np.asarray(run.outputs) for run in fit.successes]),
-        weights.cpu().numpy(),
-    )
-    with np.errstate(all="ignore"):
-        parts = [
-            np.quantile(mixing @ outputs[:, start : start + 5000], [0.05, 0.5, 0.95], axis=0)
-            for start in range(0, outputs.shape[1], 5000)
-        ]
-    return np.concatenate(parts, -1)

@@ -15,12 +15,13 @@ from gp_inverse.learning.concluding.conclusion import tabulate
 from gp_inverse.result import UNFINISHED, Result, Round, empty_samples
 from gp_inverse.runs.store import StoreReader
 
-_ARRAYS = ("checks", "prior_samples", "observations", "observation_std", "predictive")
+_ARRAYS = ("checks", "prior_samples", "observations", "observation_std", "predictive", "support")
 _EMULATOR = "emulator."
 _FIELDS = (
     "converged",
     "stop_reason",
     "log_evidence",
+    "log_evidence_error",
     "accuracy",
     "method",
     "objections",
@@ -72,7 +73,8 @@ def load(run_dir: str | os.PathLike) -> Result:
     }
     if stored is not None:
         about = json.loads(str(stored["about"]))
-        fields |= {name: about[name] for name in _FIELDS} | {name: stored[name] for name in _ARRAYS}
+        fields |= {name: about[name] for name in _FIELDS if name in about}
+        fields |= {name: stored[name] for name in _ARRAYS if name in stored}
         fields["samples"] = torch.from_numpy(stored["samples"])
         fields["noise_samples"] = dict(
             zip(about["noise_groups"], torch.from_numpy(stored["noise_samples"]))
@@ -94,7 +96,7 @@ def load(run_dir: str | os.PathLike) -> Result:
         fitted_emulator=storage.from_arrays(emulator, table.x[good], table.outputs[good]),
         names=header.names,
         seed=header.seed,
-        calls=sum(run.counts_as_call for run in runs),
+        calls=sum(run.counts_as_call for run in runs) + len(store.repeats()),
         runs=table,
         **fields,
     )

@@ -12,7 +12,7 @@ from gp_inverse.runs.records import Run
 from gp_inverse.surrogates.acquisition import LogLikelihood
 from gp_inverse.surrogates.failure_region import FailureRegion
 from gp_inverse.surrogates.interface import Memory, Surrogate
-from gp_inverse.surrogates.misfit import is_stuck, relative_misfit
+from gp_inverse.surrogates.misfit import fits_poorly, is_stuck, pattern, relative_misfit
 from gp_inverse.surrogates.released_hooks import acquisition_of
 
 
@@ -44,6 +44,10 @@ class Fit:
         self.approximation = surrogate.fit(data, memory, derive_seed(seed, "fit"))
         self.acquisition = acquisition_of(self.approximation)
         self.relative_misfit, self.is_stuck = relative_misfit(data), is_stuck(data)
+        self.fits_poorly, self.pattern = fits_poorly(data), pattern(data)
+        self.fits_known_noise = data.residuals is not None and not (len(levels) or self.fits_poorly)
+        results = self.values if data.residuals is None else data.residuals
+        self.never_differed = bool((results == results[0]).all())
         self.all_x = space.inputs(runs)
         self.failed = space.tensor([not space.succeeded(run) for run in runs]).bool()
         self.region = FailureRegion(space.features(self.all_x), self.failed)
@@ -51,6 +55,11 @@ class Fit:
         generous = self.acquisition.search
         if generous is not None or self.region:
             self.search = self.masked(generous or self.approximation.log_likelihood, 1.0)
+
+    @property
+    def best_run(self) -> Run:
+        """The one of the highest likelihood."""
+        return self.successes[int(self.values.argmax())]
 
     def best_x(self, count: int) -> Tensor:
         """The runs of the highest posterior density."""

@@ -2,13 +2,15 @@
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gp_inverse.prior.prior import Prior, scalar_block
+from gp_inverse.prior.prior import Prior
+from gp_inverse.prior.statement import scalar_block
 from gp_inverse.problem.inverse_problem import InverseProblem
 from gp_inverse.runs.records import Request, Run
 from gp_inverse.surrogates.interface import TrainingData
@@ -32,8 +34,7 @@ class Space:
             self.noise_group = torch.as_tensor(problem.noise_layout.group, device=device)
         if priors := problem.level_priors:
             blocks = [scalar_block(prior, "A noise level", device) for prior in priors.values()]
-            names = [*self.parameters.names, *map(str, priors)]
-            self.joint = Prior([*self.parameters.blocks, *blocks], names, device)
+            self.joint = self.parameters.extended(blocks, list(map(str, priors)))
 
     def fingerprint(self) -> str:
         """Changes with the observations, the noise or the prior."""
@@ -96,6 +97,20 @@ class Space:
             values = values - std.log().sum()
         if not len(levels):
             bound = max(bound, float(values.max()))
-        given = None if residuals is None else self.tensor(outputs)
-        x, features = self.inputs(runs), self.parameters.features
-        return TrainingData(x, values, bound, features, residuals, self.noise_group, levels, given)
+        data = TrainingData(
+            self.inputs(runs),
+            values,
+            bound,
+            self.parameters.features,
+            residuals,
+            self.noise_group,
+            levels,
+        )
+        if residuals is None:
+            return data
+        return replace(
+            data,
+            outputs=self.tensor(outputs),
+            is_observed=self.tensor(~np.isnan(self.problem.observed)).bool(),
+            observation_shape=self.problem.observation_shape,
+        )

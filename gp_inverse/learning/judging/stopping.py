@@ -9,6 +9,10 @@ from gp_inverse.learning import tuning
 from gp_inverse.limits import check_count, check_positive
 from gp_inverse.result import Round
 
+FLAT = (
+    "the runs have hardly differed, in some parameter or in all, so the search for where the "
+    "simulator responds goes on"
+)
 PLACING_THE_EDGE = "the edge of the failing region is not yet placed"
 EXPLORING = "exploration has not yet ruled out another region"
 
@@ -54,6 +58,8 @@ class StopRule:
         """In plain words, the most serious first."""
         latest, limit, found = history[-1], self.error_limit(dim), []
         if self.validate:
+            if latest.flat:
+                found.append(FLAT)
             if latest.fresh_runs < self.fresh_runs:
                 found.append(f"only {latest.fresh_runs} fresh runs have tested the surrogate")
             elif not latest.error <= limit:

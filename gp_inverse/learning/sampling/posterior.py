@@ -10,6 +10,7 @@ from torch import Tensor
 from gp_inverse.learning import tuning
 from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.numerics.randomness import derive_seed, make_generator, permutation
+from gp_inverse.smc.evidence import Evidence
 from gp_inverse.smc.sampler import Cloud, Sampler, SMCSettings
 
 
@@ -18,15 +19,17 @@ class Posterior(NamedTuple):
 
     points: Tensor
     search: Tensor
-    log_evidence: float
+    evidence: Evidence
     autocorrelation: float
 
 
 def default_settings(dim: int, fine: bool) -> SMCSettings:
     chains = max(tuning.ROUGH_CHAINS, tuning.CHAINS_PER_DIMENSION * dim)
     if fine:
-        return SMCSettings(chains=max(tuning.FINE_CHAINS, chains), steps=7, max_stretch=4)
-    return SMCSettings(chains=chains, steps=5, max_stretch=3)
+        return SMCSettings(
+            chains=max(tuning.FINE_CHAINS, chains), steps=7, max_stretch=4, max_sweeps=1
+        )
+    return SMCSettings(chains=chains, steps=5, max_stretch=3, max_sweeps=1)
 
 
 def sample_posterior(fit: Fit, settings: SMCSettings, *, refine: bool) -> Posterior:
@@ -54,18 +57,10 @@ def sample_posterior(fit: Fit, settings: SMCSettings, *, refine: bool) -> Poster
             chains=chains,
             max_thinning=_patience(fit, tuning.ROUND_THINNING),
         )
-    generator = make_generator(derive_seed(fit.seed, "shuffle"), space.device)
-    points, candidates = (
-        draws[permutation(len(draws), generator)[:count]]
-        for draws, count in (
-            (sampler.points(cloud), tuning.KEPT_POINTS),
-            (
-                sampler.points(cloud if fit.reported is fit.search else search),
-                tuning.KEPT_CANDIDATES,
-            ),
-        )
-    )
-    return Posterior(points, candidates, cloud.log_evidence, cloud.autocorrelation)
+    points = _shuffled(fit, sampler.points(cloud), tuning.KEPT_POINTS)
+    search = cloud if fit.reported is fit.search else search
+    candidates = _shuffled(fit, sampler.points(search), tuning.KEPT_CANDIDATES)
+    return Posterior(points, candidates, sampler.bridged_evidence(cloud), cloud.autocorrelation)
 
 
 def _at_settled_levels(fit: Fit, sampler: Sampler, cloud: Cloud, best: Tensor) -> Cloud:
@@ -102,16 +97,21 @@ def _likeliest_levels(fit: Fit, points: Tensor, levels: Tensor) -> Tensor:
 
 def polish(
     fit: Fit, points: Tensor, count: int, max_thinning: int = tuning.FINAL_THINNING
-) -> Tensor:
+) -> Posterior:
     """`count` well-mixed draws of the reported posterior, from rough ones."""
     settings = default_settings(fit.space.joint.dim, fine=True)
     settings = replace(settings, chains=max(tuning.FINAL_CHAINS, settings.chains))
     sampler = Sampler(fit.space.joint, settings, derive_seed(fit.seed, "polish"))
     cloud = sampler.from_points(points, fit.reported)
     thinning = _patience(fit, max_thinning)
-    return sampler.points(
-        sampler.refine(cloud, count, chains=settings.chains, max_thinning=thinning)
-    )
+    cloud = sampler.refine(cloud, count, chains=settings.chains, max_thinning=thinning)
+    draws = _shuffled(fit, sampler.points(cloud), count)
+    return Posterior(draws, draws, sampler.bridged_evidence(cloud), cloud.autocorrelation)
+
+
+def _shuffled(fit: Fit, draws: Tensor, count: int) -> Tensor:
+    generator = make_generator(derive_seed(fit.seed, "shuffle"), fit.space.device)
+    return draws[permutation(len(draws), generator)[:count]]
 
 
 def _patience(fit: Fit, usual: int) -> int:

@@ -28,7 +28,7 @@ def build_emulator(
     (runs, dim), best = data.x.shape, int(data.log_likelihood.argmax())
     gap = data.log_likelihood[best] - data.log_likelihood
     near_gap = gap.kthvalue(min(tuning.NEAR_RUNS_PER_PARAMETER * dim, runs))[0] + dim
-    focus = Focus(best, (gap / near_gap).clamp(max=1e100), residuals)
+    focus = Focus(best, (gap / near_gap).clamp(max=1e100), residuals, data.is_observed)
     axes = identity_like(data.x)
     frame = torch.cat([axes, memory.get("stiff_axes", axes)], 1) / math.sqrt(2)
     # A copy, since the emulator may be moved to another dtype or device.

@@ -42,6 +42,7 @@ def refit_emulator(
             noise_group=torch.zeros_like(residuals[0], dtype=torch.int64),
             noise_levels=residuals.new_empty(0),
             outputs=tensor(outputs),
+            is_observed=tensor(present).bool(),
         )
         # The second fit has the first one's stiff axes.
         return ResidualGP().fit(data, ResidualGP().fit(data, {}, 0).memory, 0).emulator

@@ -1,5 +1,6 @@
 """A Gaussian mixture fitted to weighted particles, which grows one component at a time."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,10 +8,13 @@ import torch
 from torch import Tensor
 
 from gp_inverse.numerics.linalg import identity_like, jittered_cholesky, solve_lower
+from gp_inverse.numerics.randomness import gamma, normal, uniform
 
 _MAX_COMPONENTS = 10
-_POOLED_POINTS = 1.0  # how many points' worth of the pooled covariance steadies each component
-_SPLIT_POINTS = 600
+_POOLED_POINTS_PER_ENTRY = 0.15  # of a covariance: about what it takes to estimate one well
+_SPLIT_POINTS = 600  # enough to see a gap, and quick to sort
+_SETTLING_STEPS = 8
+_AXES_POINTS, _AXES_ITERATIONS = 3000, 12
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,28 @@ class Mixture:
         """Squared Mahalanobis distances, (..., K, n)."""
         return torch.linalg.vector_norm(self.whiten(x), dim=-1).square()
 
+    def log_density(self, x: Tensor, freedom: float | None = None) -> Tensor:
+        """(n, d) -> (n,). With `freedom`, the components are Student-t of that scale."""
+        dim = x.shape[-1]
+        if freedom is None:
+            return self.log_joint(x).logsumexp(0) - dim * math.log(2 * math.pi) / 2
+        constant = math.lgamma((freedom + dim) / 2) - math.lgamma(freedom / 2)
+        decay = (self.distances(x) / freedom).log1p() * (freedom + dim) / 2
+        return (
+            (self.log_heights - decay).logsumexp(0)
+            + constant
+            - dim * math.log(freedom * math.pi) / 2
+        )
+
+    def sample(self, count: int, freedom: float | None, generator: torch.Generator) -> Tensor:
+        """(count, d) draws of the same density."""
+        chosen = (self.weights.cumsum(0)[:-1] < uniform((count, 1), generator)).sum(-1)
+        noise = normal((count, self.means.shape[-1]), generator)
+        if freedom is not None:
+            noise = noise * (freedom / 2 / gamma(freedom / 2, (count, 1), generator)).sqrt()
+        every = self.means[:, None] + noise @ self.factors.mT
+        return every[chosen, torch.arange(count, device=chosen.device)]
+
     def log_joint(self, x: Tensor) -> Tensor:
         return self.log_heights - self.distances(x) / 2
 
@@ -58,8 +84,18 @@ def from_shares(x: Tensor, shares: Tensor, effective: float) -> Mixture:
     covariances = (centred * shares[..., None]).mT @ centred
     weights = mass / mass.sum(-1, keepdim=True)
     pooled = (weights[..., None, None] * covariances).sum(-3, keepdim=True)
-    trust = (effective * weights / (effective * weights + _POOLED_POINTS))[..., None, None]
-    return Mixture(weights, means, torch.lerp(pooled, covariances, trust))
+    if shares.shape[-2] == 1:
+        return Mixture(weights, means, covariances)
+    # A small component borrows the pooled shape, at its own size.
+    dim = x.shape[-1]
+    sizes = (covariances.diagonal(dim1=-2, dim2=-1) / pooled.diagonal(dim1=-2, dim2=-1)).nan_to_num(
+        1.0
+    )
+    points = effective * weights
+    size = torch.lerp(torch.ones_like(points), sizes.mean(-1), points / (points + 1))
+    trust = points / (points + max(1.0, _POOLED_POINTS_PER_ENTRY * dim**2))
+    pooled = pooled * size[..., None, None]
+    return Mixture(weights, means, torch.lerp(pooled, covariances, trust[..., None, None]))
 
 
 def fit_shares(
@@ -85,6 +121,38 @@ def fit_shares(
     dim = x.shape[-1]
     overfit = dim * (dim + 3) / 2 / effective
     return grown if after - before > overfit + 0.01 else shares
+
+
+def fit_mixture(x: Tensor, effective: float) -> Mixture:
+    """From scratch, for (n, d) points that are worth `effective` independent ones."""
+    weights = torch.full_like(x[:, 0], 1 / len(x))
+    mixture, failures = from_shares(x, weights[None], effective), 0
+    # A split that does not pay at first may do so once the other components have settled.
+    while failures < 3:
+        shares = fit_shares(x, weights, mixture, effective, may_grow=True)
+        failures += len(shares) <= len(mixture.weights)
+        for _ in range(_SETTLING_STEPS):
+            mixture = from_shares(x, shares, effective)
+            shares = _expectation(mixture, x, weights)[0]
+    return mixture
+
+
+def independent_axes(x: Tensor) -> tuple[Tensor, Tensor]:
+    """(d, d) rows along which heavy-tailed points vary most nearly independently, and the inverse.
+
+    This is FastICA on whitened points. Where they are Gaussian, any whitening is as good.
+    """
+    x = x[:: 1 + len(x) // _AXES_POINTS]
+    weights = torch.full_like(x[:, 0], 1 / len(x))
+    whole = from_shares(x, weights[None], len(x))
+    whitened, rotation = whole.whiten(x)[0], identity_like(x)
+    for _ in range(_AXES_ITERATIONS):
+        bent = (3 * whitened @ rotation).tanh()
+        slopes = 3 * weights @ (1 - bent.square())
+        left, _, right = torch.linalg.svd((whitened.T * weights) @ bent - rotation * slopes)
+        rotation = left @ right
+    factor = whole.factors[0]
+    return (factor @ rotation).T, solve_lower(factor, identity_like(x)).T @ rotation
 
 
 def _expectation(mixture: Mixture, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

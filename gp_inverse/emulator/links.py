@@ -1,0 +1,52 @@
+"""Links: the scale on which the GP models an output."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gp_inverse.emulator import tuning
+from gp_inverse.gp.conditioning import ConditionedGP
+
+_LARGEST_LOG = 700.0
+
+
+class Links(NamedTuple):
+    """Output j is modelled as asinh((y - origin[j]) / width[j]).
+
+    That is linear within a width of the origin and logarithmic beyond. So a huge width gives the
+    identity, and a tiny one about zero gives the log of an output of one sign.
+    """
+
+    origin: Tensor
+    width: Tensor
+
+    def forward(self, outputs: Tensor) -> Tensor:
+        return ((outputs - self.origin) / self.width).asinh()
+
+    def inverse(self, linked: Tensor) -> Tensor:
+        return self.origin + self.width * linked.clamp(-_LARGEST_LOG, _LARGEST_LOG).sinh()
+
+    def log_slope(self, outputs: Tensor) -> Tensor:
+        return -torch.hypot(outputs - self.origin, self.width).log()
+
+
+def best_links(gp: ConditionedGP, outputs: Tensor, reference: int, near: Tensor) -> Links:
+    """For each column, the link under which the `near` runs are best predicted from the others."""
+    centre, zero = outputs[reference], torch.zeros_like(outputs[0])
+    extent = (outputs - centre).abs().amax(0) + 1e-300
+    local = (outputs[near] - centre).abs().median(0)[0] + 1e-12 * extent
+    smallest = outputs.abs().masked_fill(outputs == 0, torch.inf).amin(0).clamp(1e-290, 1e290)
+    candidates = [
+        Links(centre, (tuning.LINEAR_WIDTH * extent).clamp(max=1e300)),
+        Links(zero, smallest / tuning.LINEAR_WIDTH),
+        Links(centre, tuning.SQUASHING_WIDTH * local),
+    ]
+    scores = []
+    for links in candidates:
+        linked = links.forward(outputs)
+        errors, sd = gp.leave_one_out(linked - linked[reference])
+        size = (errors[near] / sd[near, None]).square().mean(0).sqrt()
+        scores.append(links.log_slope(outputs[near]).mean(0) - (size + 1e-300).log())
+    choice = torch.stack(scores).nan_to_num(-torch.inf).argmax(0, keepdim=True)
+    return Links(*(torch.stack(parts).gather(0, choice)[0] for parts in zip(*candidates)))

@@ -1,0 +1,62 @@
+"""Which runs a fit is given: those that say something of their own about the posterior."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+
+import torch
+from torch import Tensor
+
+from gp_inverse.learning import tuning
+from gp_inverse.learning.fitting.space import Space
+from gp_inverse.runs.records import Purpose, Run
+from gp_inverse.surrogates.interface import Surrogate
+
+
+def screened(space: Space, surrogate: Surrogate, runs: Sequence[Run]) -> list[Run]:
+    """The runs within the prior, without near duplicates. A penalty counts as a failure."""
+    usable = _without_near_duplicates(space, space.within_prior(runs))
+    successes = [run for run in usable if space.succeeded(run)]
+    if not surrogate.expects_penalties or space.problem.has_outputs or len(successes) < 3:
+        return usable
+    data = space.training_data(successes, space.tensor([]))
+    is_penalty = _penalties(space.features(data.x), data.log_likelihood)
+    penalised = set(compress(successes, is_penalty.tolist()))
+    return [replace(run, outputs=None) if run in penalised else run for run in usable]
+
+
+def _without_near_duplicates(space: Space, runs: list[Run]) -> list[Run]:
+    """Of runs that were handed in and differ by no more than float32 rounds, the first stays.
+
+    Their differences are rounding, which a GP would take for steep slopes.
+    """
+    given = [
+        r for r in runs if r.purpose in (Purpose.EARLIER, Purpose.UNASKED) and space.succeeded(r)
+    ]
+    if not given:
+        return runs
+    successes = [run for run in runs if space.succeeded(run)]
+    x, place = space.inputs(successes), {run: row for row, run in enumerate(successes)}
+    reach = tuning.ROUNDING * (x.abs() + tuning.ROUNDING_FLOOR * space.tensor(space.scale))
+    twins = {
+        run
+        for run in given
+        if ((x[: place[run]] - x[place[run]]).abs() <= reach[place[run]]).all(-1).any()
+    }
+    return [run for run in runs if run not in twins]
+
+
+def _penalties(features: Tensor, values: Tensor) -> Tensor:
+    """Log likelihoods that stand for "not allowed": one low value again and again, or a cliff."""
+    gap, dim = values.max() - values, features.shape[1]
+    _, kind, repeats = values.unique(return_inverse=True, return_counts=True)
+    found = (repeats[kind] > 1) & (gap > tuning.PENALTY_GAP)
+    best = gap.argsort(stable=True)[: 3 * dim + 3]
+    if len(values) > len(best):
+        # A smooth log likelihood falls about as the square of the distance from its best runs.
+        centred = features - features[best].mean(0)
+        precision = torch.linalg.pinv(centred[best].T @ centred[best] / len(best), hermitian=True)
+        distance = (centred @ precision * centred).sum(-1) / dim
+        steep = gap > tuning.CLIFF * (gap[best[-1]] + dim) * (1 + distance)
+        found |= steep & (distance < tuning.CLIFF_REACH**2)
+    return found

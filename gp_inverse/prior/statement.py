@@ -1,0 +1,77 @@
+"""From a prior as the user states it to its blocks."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from gp_inverse.errors import InputError
+from gp_inverse.limits import MAX_PARAMETERS, check_limit
+from gp_inverse.numerics.arrays import as_array
+from gp_inverse.prior.blocks import Block, is_distribution, make_block
+from gp_inverse.prior.draws import DrawsBlock
+
+
+class Statement(NamedTuple):
+    """`order` has the position, among the parameters, of each of the blocks' columns."""
+
+    blocks: list[Block]
+    names: list[str]
+    order: list[int] | None = None
+
+
+def read_statement(stated: Any, device: torch.device) -> Statement:
+    if isinstance(stated, list | tuple) and any(map(is_distribution, stated)):
+        raise InputError('Give several priors as a dict, such as {"rate": Normal(0.0, 1.0)}.')
+    if hasattr(stated, "samples") and hasattr(stated, "names"):  # A Result, which is a layer above.
+        support = getattr(stated, "support", None)
+        draws = as_array(stated.samples, "The prior")
+        return Statement([DrawsBlock(draws, support, "The result", device)], list(stated.names))
+    if hasattr(stated, "columns") and hasattr(stated, "to_numpy"):
+        stated = {str(name): stated[name] for name in stated.columns}
+    if isinstance(stated, Mapping):
+        return _by_name(stated, device)
+    block: Block
+    if _holds_draws(stated):
+        draws = as_array(stated, "The prior")
+        draws = draws[:, None] if draws.ndim == 1 else draws
+        check_limit("parameters", draws.shape[-1], MAX_PARAMETERS)
+        block = DrawsBlock(draws, None, "The prior", device)
+    else:
+        block = make_block(stated, "The prior", device)
+    check_limit("parameters", block.size, MAX_PARAMETERS)
+    return Statement([block], [f"x{index}" for index in range(block.size)])
+
+
+def scalar_block(distribution: Any, label: str, device: torch.device) -> Block:
+    block = make_block(distribution, label, device)
+    if block.size != 1:
+        raise InputError(f"{label} must be scalar, but it has {block.size} values.")
+    return block
+
+
+def _by_name(stated: Mapping[str, Any], device: torch.device) -> Statement:
+    """Columns of draws that are equally long are taken as joint draws."""
+    if not stated or not all(isinstance(name, str) and name for name in stated):
+        raise InputError("A dict prior needs at least one entry, and text for each name.")
+    check_limit("parameters", len(stated), MAX_PARAMETERS)
+    names, blocks, placed = list(stated), [], []
+    joint: dict[int, dict[str, np.ndarray]] = {}
+    for name, entry in stated.items():
+        if _holds_draws(entry):
+            draws = as_array(entry, f"The prior of {name!r}").ravel()
+            joint.setdefault(len(draws), {})[name] = draws
+        else:
+            blocks.append(scalar_block(entry, f"The prior of {name!r}", device))
+            placed.append(name)
+    for columns in joint.values():
+        label = f"The prior of {', '.join(map(repr, columns))}"
+        blocks.append(DrawsBlock(np.column_stack(list(columns.values())), None, label, device))
+        placed += columns
+    return Statement(blocks, names, None if placed == names else list(map(names.index, placed)))
+
+
+def _holds_draws(value: Any) -> bool:
+    is_array = hasattr(value, "__array__") and getattr(value, "ndim", 0) > 0
+    return isinstance(value, list | tuple) or (is_array and not is_distribution(value))

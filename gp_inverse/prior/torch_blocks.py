@@ -1,0 +1,167 @@
+"""torch and Pyro distributions as blocks of the prior."""
+
+import copy
+import math
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Distribution,
+    MixtureSameFamily,
+    TransformedDistribution,
+    VonMises,
+    constraints,
+)
+from torch.distributions.transforms import Transform
+
+from gp_inverse.errors import InputError
+from gp_inverse.numerics.randomness import CPU, seeded_global_generator
+from gp_inverse.prior.refusals import discrete, not_an_interval
+
+_BATCHABLE: dict[type, tuple[str, str]] = {
+    torch.distributions.Normal: ("loc", "scale"),
+    torch.distributions.LogNormal: ("loc", "scale"),
+    torch.distributions.Uniform: ("low", "high"),
+}
+
+
+class TorchBlock:
+    is_normalised, _dtype = True, torch.float64
+
+    def __init__(self, distribution: Distribution, label: str, device: torch.device) -> None:
+        self._shape = torch.Size([*distribution.batch_shape, *distribution.event_shape])
+        if len(self._shape) > 1 or not self._shape.numel():
+            raise InputError(f"{label} must be scalar or of shape (d,), not {tuple(self._shape)}.")
+        self.size, clones = self._shape.numel(), {}  # type: ignore[var-annotated]
+        self._on_cpu = _converted(distribution, CPU, torch.float64, clones)
+        # torch's generalised Pareto compares with a float32 constant, and fails in float64.
+        if type(distribution).__name__ == "GeneralizedPareto":
+            self._dtype = torch.get_default_dtype()
+        self._on_device = _converted(distribution, device, self._dtype, {})
+        with torch.device(CPU):
+            ends = _bounds(self._on_cpu, label)
+        self.lower, self.upper = (end.expand(self._shape).reshape(self.size) for end in ends)
+        homes = {type(part).__module__.partition(".")[0] for part in clones.values()}
+        self.is_normalised = homes <= {"torch", "pyro", "gpytorch", "gp_inverse"}
+
+    def sample(self, count: int, seed: int) -> Tensor:
+        with seeded_global_generator(seed), torch.device(CPU):
+            return self._on_cpu.sample((count,)).reshape(count, self.size).double()
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        value = x.reshape(len(x), *self._shape).to(self._dtype)
+        density = self._on_device.log_prob(value).double()
+        density = density.sum(-1) if density.ndim > 1 else density
+        inside = _inside_base_support(self._on_device, value)
+        return density if inside is None else density.masked_fill(~inside, -math.inf)
+
+
+def as_one_batch(blocks: Sequence[Any]) -> Distribution | None:
+    """Scalar priors that are all of one common family, whose densities then take a single call."""
+    parts = [getattr(block, "_on_device", None) for block in blocks]
+    family: type = type(parts[0])
+    if family not in _BATCHABLE or any(type(part) is not family for part in parts):
+        return None
+    arguments = [
+        torch.cat([getattr(part, name).flatten() for part in parts]) for name in _BATCHABLE[family]
+    ]
+    return family(*arguments, validate_args=False)
+
+
+def _converted(value: Any, device: torch.device, dtype: torch.dtype, clones: dict[int, Any]) -> Any:
+    """A copy of a distribution that does not validate, with its tensors converted."""
+    if isinstance(value, Tensor):
+        return value.detach().to(device, dtype if value.is_floating_point() else None)
+    if type(value) in (list, tuple):
+        return type(value)(_converted(item, device, dtype, clones) for item in value)
+    if isinstance(value, weakref.ref):
+        return None  # A transform's cached inverse, which it makes again.
+    if not isinstance(value, Distribution | Transform | constraints.Constraint):
+        return value
+    if id(value) not in clones:
+        clone = clones[id(value)] = object.__new__(type(value))
+        if isinstance(value, torch.nn.Module):
+            value = copy.deepcopy(value).to(device, dtype).requires_grad_(False)
+            clones[id(value)] = value  # Held, so that no other object takes its id.
+        for name, attribute in vars(value).items():
+            vars(clone)[name] = _converted(attribute, device, dtype, clones)
+        vars(clone)["_validate_args"] = False
+        return clone
+    return clones[id(value)]
+
+
+def _bounds(distribution: Any, label: str) -> tuple[Tensor, Tensor]:
+    """Tighter than the declared support, where that is known to be too wide."""
+    if isinstance(distribution, MixtureSameFamily):
+        parts = distribution.component_distribution
+        lower, upper = (
+            e.expand(parts.batch_shape + parts.event_shape) for e in _bounds(parts, label)
+        )
+        axis = -1 - len(parts.event_shape)
+        return lower.amin(axis), upper.amax(axis)
+    if _is_a_wrapper(distribution):
+        return _bounds(distribution.base_dist, label)
+    # These have periodic densities, and draw from one period.
+    if isinstance(distribution, VonMises) or type(distribution).__name__.startswith("Sine"):
+        return _tensor(-math.pi), _tensor(math.pi)
+    lower, upper = _ends(distribution.support, label)
+    if _is_plainly_transformed(distribution):
+        try:
+            ends = torch.broadcast_tensors(*_bounds(distribution.base_dist, label))
+            ends = [
+                end.expand(distribution.base_dist.batch_shape + distribution.base_dist.event_shape)
+                for end in ends
+            ]
+            for transform in distribution.transforms:
+                _ = transform.sign  # Only monotone maps of single values have one.
+                ends = [transform(end) for end in ends]
+        except (NotImplementedError, InputError):
+            return lower, upper
+        if not any(end.isnan().any() for end in ends):
+            return torch.minimum(*ends).clamp(min=lower), torch.maximum(*ends).clamp(max=upper)
+    return lower, upper
+
+
+def _ends(support: Any, label: str) -> tuple[Tensor, Tensor]:
+    if support.is_discrete:
+        raise discrete(label)
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
+    if not bounded and not isinstance(support, type(constraints.real)):
+        raise not_an_interval(label, f"has the support {support}")
+    lower, upper = (
+        getattr(support, "lower_bound", -math.inf),
+        getattr(support, "upper_bound", math.inf),
+    )
+    return _tensor(lower), _tensor(upper)
+
+
+def _tensor(value: Any) -> Tensor:
+    return torch.as_tensor(value, dtype=torch.float64, device=CPU)
+
+
+def _is_a_wrapper(distribution: Any) -> bool:
+    """It changes only the shapes of its `base_dist`."""
+    return type(distribution).__name__ in ("Independent", "ExpandedDistribution")
+
+
+def _is_plainly_transformed(distribution: Any) -> bool:
+    """It reports its last transform's range as its support, which can be wider than the truth."""
+    return type(distribution).support is TransformedDistribution.support
+
+
+def _inside_base_support(distribution: Any, value: Tensor) -> Tensor | None:
+    while _is_a_wrapper(distribution):
+        distribution = distribution.base_dist
+    if not _is_plainly_transformed(distribution):
+        return None
+    for transform in reversed(distribution.transforms):
+        value = transform.inv(value)
+    inside = distribution.base_dist.support.check(value)
+    inside = inside.flatten(1).all(-1) if inside.ndim > 1 else inside
+    deeper = _inside_base_support(distribution.base_dist, value)
+    return inside if deeper is None else inside & deeper

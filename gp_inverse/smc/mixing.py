@@ -1,0 +1,101 @@
+"""Running chains at one temperature until they have mixed, with the moves that it takes."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from gp_inverse.smc import tuning
+from gp_inverse.smc.chains import (
+    Particles,
+    Target,
+    advance,
+    correlation,
+    has_a_long_upper_tail,
+    is_drifting,
+    pooled,
+    resample,
+)
+from gp_inverse.smc.moves import Move, Stretch
+
+
+@dataclass(frozen=True)
+class Mixer:
+    """A move, and what its last chains showed.
+
+    Attributes:
+        stretching: Whether stretch moves take turns with `move`.
+        block_correlation: What the last chains kept of their starts after one block of steps.
+        correlation: The same at their end.
+        drifting: Whether their likelihood was still rising.
+    """
+
+    move: Move
+    stretching: bool = False
+    block_correlation: float = 0.0
+    correlation: float = 0.0
+    drifting: bool = False
+
+    def sweep(
+        self,
+        particles: Particles,
+        weights: Tensor,
+        target: Target,
+        exponent: float,
+        shape: tuple[int, int, int],
+        generator: torch.Generator,
+    ) -> tuple[Particles, "Mixer"]:
+        """Refit, resample, and run `shape` = (chains, steps per block, most blocks)."""
+        (chains, steps, most_blocks), weights = shape, weights / weights.sum()
+        move = self.move.fitted(particles.position, weights, chains, self.block_correlation)
+        starts = particles.take(resample(weights, chains, generator))
+        stretch = self.stretch(particles)
+        states, found = [starts], [1.0]
+        while len(found) <= most_blocks and found[-1] > tuning.MIXED:
+            ends = states[-1]
+            if stretch is not None:
+                ends = advance(ends, target, exponent, stretch, steps, generator)[0][-1]
+            more, move = advance(ends, target, exponent, move, steps, generator)
+            states += more
+            found.append(correlation(starts, states[-1], heavy_tails=self.stretching))
+        mixer = Mixer(move, self.stretching, found[1], found[-1], is_drifting(starts, states[-1]))
+        return pooled(states[:: len(found) - 1]), mixer
+
+    def stretch(self, particles: Particles) -> Stretch | None:
+        return Stretch.about(particles.position, particles.log_gain) if self.stretching else None
+
+    def alerted(self, particles: Particles) -> "Mixer":
+        """With stretch moves from now on, if the chains lag or the peak has heavy tails."""
+        if self.stretching or not self.move.takes_stretches:
+            return self
+        lagging = self.drifting or self.correlation > tuning.SLOW
+        return replace(self, stretching=lagging or has_a_long_upper_tail(particles.log_gain))
+
+    def thinned(
+        self,
+        particles: Particles,
+        target: Target,
+        shape: tuple[int, int, int],
+        count: int,
+        generator: torch.Generator,
+    ) -> tuple[Particles, "Mixer"]:
+        """`count` or more new states, for `shape` = (chains, steps per block, most thinning)."""
+        chains, steps, max_thinning = shape
+        starts = particles.take(resample(torch.ones_like(particles.log_gain), chains, generator))
+        move, stretch, kept = self.move, self.stretch(particles), max(2, math.ceil(count / chains))
+        probe, move = advance(starts, target, 1.0, move, steps // 3 + 1, generator)
+        per_step = max(correlation(starts, probe[-1]), 1e-3) ** (1 / len(probe))
+        if self.block_correlation > 0.2:
+            per_step = self.block_correlation ** (1 / steps)
+        thinning = math.log(tuning.KEPT_CORRELATION) / math.log(min(per_step, 0.999))
+        thinning = min(math.ceil(thinning), max_thinning)
+        states = probe[-1:]
+        for length in [thinning * kept] if stretch is None else [thinning] * kept:
+            ends = states[-1]
+            if stretch is not None:
+                ends = advance(ends, target, 1.0, stretch, max(4, length), generator)[0][-1]
+            more, move = advance(ends, target, 1.0, move, length, generator, thinning)
+            states += more
+        left = correlation(states[1], states[2], heavy_tails=self.stretching)
+        return pooled(states[1:]), replace(self, move=move, correlation=left)

@@ -1,0 +1,30 @@
+"""The sampler's tuning constants, each with its reason."""
+
+# Mixing is measured by the correlation between the starts and the ends of the chains.
+MIXED = 0.5  # enough for the next temperature, as all of a chain's states are kept
+LAGGING = 0.6  # at some temperature, after all the effort allowed: the cloud fell behind
+UNMIXED = 0.9  # the chains have hardly moved
+FORGOTTEN = 0.02  # the final draws owe no more than this to the tempering
+KEPT_CORRELATION = 0.35  # between the final draws of one chain
+SLOW = 0.65  # after a whole sweep: the chosen move needs the help of stretch moves
+DRIFT_SIGMAS = 4.0  # of a sign test. Resampled starts are not quite independent, hence not 3
+CAUTIOUS_POWER = 0.3  # of the ESS fraction, when stretching: heavy-tailed weights overstate it
+# If the likelihood still rises after a step, the weights missed a tail. The step is taken back.
+RETREAT, RECOVERY = 3.0, 1.5  # the longest step is divided by one, and then regrows by the other
+LEAST_PACE = 0.01  # of the exponent. Below it only more sweeps can help
+
+# The Crank-Nicolson move
+TARGET_ACCEPTANCE = 0.35  # between the optima of a random walk in many dimensions and in one
+GOOD_JUMP_ACCEPTANCE = 0.5  # above it, another mixture component is not worth looking for
+GOOD_CORRELATION = 0.3  # and likewise below this
+EVEN_SHARE = 0.1  # of the jumps go to all components alike, so that a small mode is still visited
+OWN_HALF_SHARE = 0.03  # a trace of its own half keeps a component that the other has not found
+
+# The stretch move
+WIDEST_STRETCH = 3.0  # the sd of a log factor: a heavy tail is nearly flat in log distance
+SHORTEST_STEP = 0.02  # of the widest. Steps spread evenly over the decades in between
+
+# The evidence
+BRIDGE_DRAWS = 4000  # of the reference density: the error is then about 0.02 at a good overlap
+BRIDGE_ITERATIONS = 30  # the fixed point is reached in about five, unless the overlap is poor
+BATCHES = 20  # of whole chains, whose means are independent, for a variance

@@ -1,0 +1,5 @@
+"""The benchmark problems. Each seed draws its own true parameters and noise."""
+
+from scripts.benchmarks.problems import misleading, smooth
+
+PROBLEMS = {build.__name__: build for build in (*smooth.PROBLEMS, *misleading.PROBLEMS)}
