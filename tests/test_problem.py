@@ -153,11 +153,12 @@ def test_bad_options_cost_no_run(options, message):
     assert linear.calls == 0
 
 
-def test_a_wrong_output_length_stops_at_the_first_run():
+def test_a_wrong_output_length_stops_at_the_second_run(tmp_path):
     linear = Linear()
     with pytest.raises(gi.InputError, match="returned 4 values, but there are 5"):
-        gi.solve(linear.problem(lambda x: linear(x)[:4]), max_calls=50, **LIGHT)
-    assert linear.calls == 1
+        gi.solve(linear.problem(lambda x: linear(x)[:4]), max_calls=50, run_dir=tmp_path, **LIGHT)
+    assert linear.calls == 2
+    assert [len(np.load(path)["outputs"]) for path in tmp_path.glob("set-aside/*")] == [4, 4]
 
 
 @pytest.mark.parametrize("method", ["gpmap-i", "cgpmap-ii", "cfbgp"])

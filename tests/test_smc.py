@@ -1,7 +1,9 @@
 import math
 
 import numpy as np
+import pyro.distributions
 import pytest
+import scipy.stats
 import torch
 from helpers import Linear, standard_normal
 from torch.distributions import Normal, Uniform
@@ -56,6 +58,48 @@ def test_both_weights_of_two_modes(dim, narrow, seed):
     found = gi.sample_smc(log_likelihood, Uniform(torch.full((dim,), -3.0), 3.0), seed=seed)
     assert (found.samples[:, 0] > 0).double().mean() == pytest.approx(0.25, abs=0.025)
     assert found.log_evidence == pytest.approx(-dim * math.log(6), abs=0.3)
+
+
+def test_a_mode_of_five_percent_in_20_dimensions_keeps_its_weight():
+    def log_likelihood(x):
+        small = math.log(0.05) + Normal(1.0, 0.1).log_prob(x).sum(-1)
+        return torch.logaddexp(small, math.log(0.95) + Normal(-1.0, 0.1).log_prob(x).sum(-1))
+
+    found = gi.sample_smc(log_likelihood, Uniform(torch.full((20,), -3.0), 3.0), seed=1)
+    assert (found.samples[:, 0] > 0).double().mean() == pytest.approx(0.05, abs=0.012)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shape", ["star", "turned star", "round"])
+def test_a_narrow_peak_with_heavy_tails(shape):
+    turn = torch.tensor(scipy.stats.ortho_group.rvs(4, random_state=0))
+    turn = turn if shape == "turned star" else torch.eye(4).double()
+    peak = pyro.distributions.MultivariateStudentT(3.0, 0 * turn[0], 1e-3 * turn)
+    if shape != "round":
+        peak = pyro.distributions.StudentT(3.0, 0 * turn[0], 1e-3).to_event(1)
+    prior = Normal(torch.zeros(4), 10.0)
+    found = gi.sample_smc(lambda x: peak.log_prob((x - 1) @ turn), prior, seed=0)
+    assert found.log_evidence == pytest.approx(prior.log_prob(torch.ones(4)).sum().item(), abs=0.1)
+    quartiles = ((found.samples - 1) @ turn).abs().median(0)[0]
+    np.testing.assert_allclose(quartiles, 1e-3 * scipy.stats.t.ppf(0.75, 3), rtol=0.08)
+
+
+def test_the_evidences_error_is_honest():
+    linear, settings = Linear(6, 6), gi.SMCSettings(chains=100, steps=5)
+    misses = []
+    for seed in range(15):
+        target, prior = gaussian_target(linear, "cpu"), standard_normal(6)
+        found = gi.sample_smc(target, prior, seed=seed, settings=settings, num_samples=1000)
+        misses.append((found.log_evidence - linear.posterior()[2]) / found.log_evidence_error)
+    assert 0.4 < np.sqrt(np.mean(np.square(misses))) < 1.8
+
+
+def test_chains_that_cannot_mix_are_reported():
+    settings = gi.SMCSettings(chains=50, steps=1, move="random-walk", max_stretch=1, max_sweeps=1)
+    with pytest.warns(gi.GPInverseWarning, match="have not mixed"):
+        gi.sample_smc(
+            gaussian_target(Linear(20, 20), "cpu"), standard_normal(20), settings=settings
+        )
 
 
 def test_zero_likelihood_in_most_of_the_prior():

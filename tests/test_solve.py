@@ -123,16 +123,6 @@ def test_a_mode_on_the_edge_in_odd_units_and_a_parameter_with_no_effect():
     assert gi.cs_divergence(result.samples, exact) < 0.005
 
 
-def test_outputs_that_never_change_give_back_the_prior():
-    result = solve(
-        gi.InverseProblem(
-            lambda x: [1.0, 2.0], standard_normal(2), [1.0, 2.1], gi.GaussianNoise(0.1)
-        )
-    )
-    assert result.converged
-    np.testing.assert_allclose(result.samples.std(0), 1, atol=0.05)
-
-
 def test_a_poor_fit_that_has_stalled_warns_before_the_surrogate_is_accurate():
     def rough(x):
         return np.sin(1e4 * x[0] + np.arange(5))

@@ -64,6 +64,15 @@ class Predictor:
         """(d,): the mean of the training inputs."""
         return self._centre
 
+    @property
+    def span(self) -> Tensor:
+        """From the worst target to the bound."""
+        return self._span
+
+    @property
+    def bound(self) -> Tensor:
+        return self._bound
+
     def moments(self, x: Tensor) -> Tensor:
         """(..., d) -> the mean and the variance, (2, draws, ...)."""
         return self._over_points(self._moments, x)

@@ -23,6 +23,7 @@ from gp_inverse.runs.digests import content_digest, is_library, plain_digest
 
 _MOST_OBJECTS, _DEEPEST = 200_000, 40  # Whatever lies beyond them goes unseen.
 _NAMED_KEYS = 50  # A larger dict is one part.
+_HEAP_TYPE = 1 << 9  # the flag of a class that was made at run time
 _CODE = "the code of "
 Record = dict[str, str | None]
 
@@ -155,7 +156,7 @@ class _Walk:
 
     def _class(self, kind: type, label: str) -> Iterator[tuple[str, Any]]:
         for base in kind.__mro__[:-1]:
-            if is_library(sys.modules.get(base.__module__)):
+            if _is_from_a_library(base):
                 self._add(label, _library_name(base.__module__, base.__qualname__))
                 continue
             for key, member in list(vars(base).items()):
@@ -174,7 +175,11 @@ class _Walk:
         yield ".class", kind
         if hasattr(value, "__wrapped__"):
             yield ".wrapped", value.__wrapped__
-        if package in sys.stdlib_module_names and kind is not types.SimpleNamespace:
+        if (
+            package in sys.stdlib_module_names
+            and _is_from_a_library(kind)
+            and kind is not types.SimpleNamespace
+        ):
             self._add(label, getattr(value, "__qualname__", ""))
             return  # Locks, loggers, open files and the like.
         attributes = dict(getattr(value, "__dict__", {}))
@@ -185,7 +190,7 @@ class _Walk:
             attributes |= dict(value.named_children())
             attributes |= dict(value.named_parameters(recurse=False))
             attributes |= dict(value.named_buffers(recurse=False))
-        elif package not in ("numpy", "scipy") and is_library(sys.modules.get(kind.__module__)):
+        elif package not in ("numpy", "scipy") and _is_from_a_library(kind):
             attributes = {key: item for key, item in attributes.items() if key[0] != "_"}
         if hasattr(kind, "__array__") and not hasattr(kind, "named_buffers"):
             yield None, np.asarray(value)
@@ -234,6 +239,14 @@ def _used_members(module: Any, names: list[str], seen: set[str]) -> Iterator[tup
         if name in vars(module) and name != "__file__":
             yield f"{module.__name__}.{name}", vars(module)[name]
             yield from _used_members(vars(module)[name], names, seen | {module.__name__})
+
+
+def _is_from_a_library(kind: type) -> bool:
+    """A class that was made by `exec` only claims to be a built-in one."""
+    module = sys.modules.get(kind.__module__)
+    is_compiled = not kind.__flags__ & _HEAP_TYPE
+    is_listed = hasattr(module, kind.__qualname__.partition(".")[0])
+    return is_compiled or (is_library(module) and (is_listed or kind.__module__ != "builtins"))
 
 
 def _library_name(module: str | None, name: str) -> str:

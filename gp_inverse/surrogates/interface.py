@@ -35,6 +35,7 @@ class TrainingData:
         outputs: (N, all outputs), as the simulator gave them. None for a bare log likelihood.
         is_observed: (all outputs,): those that have a residual.
         observation_shape: As the user gave them, before they were read in row order.
+        rejected: (k, d): the other runs, where a bare log likelihood was -inf.
     """
 
     x: Tensor
@@ -47,6 +48,7 @@ class TrainingData:
     outputs: Tensor | None = None
     is_observed: Tensor | None = None
     observation_shape: tuple[int, ...] = ()
+    rejected: Tensor | None = None
 
 
 class Approximation(ReleasedHooks, ABC):

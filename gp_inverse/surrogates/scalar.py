@@ -48,6 +48,9 @@ class LogLikelihoodModel(torch.nn.Module):
 class ScalarApproximation(Approximation):
     """`model` is the fitted `ConstrainedGP`. Its inputs are `features(x)`."""
 
+    _temperature = 1.0
+    _explorer: "ScalarApproximation | None" = None
+
     def __init__(
         self,
         model: ConstrainedGP,
@@ -66,13 +69,23 @@ class ScalarApproximation(Approximation):
     def acquisition(self) -> Acquisition:  # type: ignore[override]
         is_slow = self._cheap is not self._predictor
         return Acquisition(
+            search=self._search if self._temperature > 1 else None,
             uncertainty=self._uncertainty,
-            optimistic=self._optimistic,
+            optimistic=(self._explorer or self)._optimistic,
             stand_in=partial(self._with, self._cheap) if is_slow else None,
         )
 
     def log_likelihood(self, points: Tensor) -> Tensor:
         return self._with(self._predictor, points)
+
+    def steered(self, temperature: float, explorer: "ScalarApproximation") -> "ScalarApproximation":
+        """The same posterior, with a tempered search and with another fit's exploration."""
+        steered = copy.copy(self)
+        steered._temperature, steered._explorer = temperature, explorer
+        return steered
+
+    def _search(self, points: Tensor) -> Tensor:
+        return self.log_likelihood(points) / self._temperature
 
     def as_module(self) -> LogLikelihoodModel:
         return copy.deepcopy(LogLikelihoodModel(self.features, self.model))

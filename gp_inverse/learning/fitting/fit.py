@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 from torch import Tensor
@@ -39,6 +40,9 @@ class Fit:
         self.space, self.levels, self.seed = space, levels, seed
         self.successes = [run for run in runs if space.succeeded(run)]
         data = space.training_data(self.successes, levels)
+        rejected = [run for run in runs if space.problem.rules_out(run.outputs)]
+        data = replace(data, rejected=space.inputs(rejected))
+        self.rejected = data.rejected
         self.x, self.values = data.x, data.log_likelihood
         self.log_posterior = self.values + space.parameters.log_prob(self.x)
         self.approximation = surrogate.fit(data, memory, derive_seed(seed, "fit"))

@@ -1,9 +1,11 @@
 """Which runs a fit is given: those that say something of their own about the posterior."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +16,7 @@ from gp_inverse.surrogates.interface import Surrogate
 
 
 def screened(space: Space, surrogate: Surrogate, runs: Sequence[Run]) -> list[Run]:
-    """The runs within the prior, without near duplicates. A penalty counts as a failure."""
+    """The runs within the prior, without near duplicates. A penalty counts as -inf."""
     usable = _without_near_duplicates(space, space.within_prior(runs))
     successes = [run for run in usable if space.succeeded(run)]
     if not surrogate.expects_penalties or space.problem.has_outputs or len(successes) < 3:
@@ -22,7 +24,8 @@ def screened(space: Space, surrogate: Surrogate, runs: Sequence[Run]) -> list[Ru
     data = space.training_data(successes, space.tensor([]))
     is_penalty = _penalties(space.features(data.x), data.log_likelihood)
     penalised = set(compress(successes, is_penalty.tolist()))
-    return [replace(run, outputs=None) if run in penalised else run for run in usable]
+    ruled_out = np.array([-math.inf])
+    return [replace(run, outputs=ruled_out) if run in penalised else run for run in usable]
 
 
 def _without_near_duplicates(space: Space, runs: list[Run]) -> list[Run]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 
 import torch
@@ -77,6 +78,7 @@ def check_held_out_runs(
     for fold in range(min(tuning.FOLDS, len(drawn))):
         held_out = drawn[fold :: tuning.FOLDS]
         others = space.training_data([run for run in fit.successes if run not in held_out], levels)
+        others = replace(others, rejected=fit.rejected)
         seed = derive_seed(fit.seed, "fold", fold)
         without = surrogate.fit(others, fit.approximation.memory, seed)
         data = space.training_data(held_out, levels)
