@@ -20,7 +20,7 @@ def solve(problem, max_calls=200, **options):
 
 
 def warnings_of(problem):
-    return " ".join(solve(problem, 60).warnings)
+    return " ".join(solve(problem, 120).warnings)
 
 
 @pytest.mark.parametrize("kind", ["outputs", "log likelihood"])
@@ -91,6 +91,7 @@ def test_a_slip_in_the_outputs_shows_in_the_verdict_and_the_banner(slip, message
             {"prior": {"amount": Uniform(4.1, 9.0), "rate": LogNormal(-1.0, 1.0)}},
             "'amount' presses on the lower",
         ),
+        ({"prior": {"amount": LogNormal(-4.0, 1.0), "rate": LogNormal(-1.0, 1.0)}}, "is far out"),
         ({"noise": gi.GaussianNoise(Uniform(0.0, 100.0))}, ""),
         ({"prior": {"amount": Uniform(3.7, 9.0), "rate": Uniform(0.0, 1.0)}}, ""),
     ],

@@ -95,6 +95,7 @@ def responsive_runs(dim: int) -> int:
 UNEXPLAINED = 0.75  # residuals this large beside the data's spread leave over half unexplained
 LEAST_FOR_A_SPREAD = 5  # observations
 FAR_TAIL = 0.002  # of a noise level's prior
+THIN_TAIL = 0.05  # of a prior's density at its median: above it, the prior is merely vague
 PILED_SHARE = 0.04  # within a tenth of the median distance from a bound. A half-normal has 0.054
 HALF_NORMAL_MEAN = 1.35  # that distance's mean over its sd, if the mode is on the bound
 

@@ -34,6 +34,7 @@ def fit_warnings(fit: Fit, posterior: Tensor, *, converged: bool) -> Iterator[st
             "simulator does, the search has missed it: narrow the prior to that range."
         )
     yield from _levels_in_their_tails(fit, posterior)
+    yield from _parameters_in_their_tails(fit, posterior)
     yield from _pressed_bounds(fit, posterior)
 
 
@@ -93,13 +94,26 @@ def _levels_in_their_tails(fit: Fit, posterior: Tensor) -> Iterator[str]:
         below = float((draws < level).double().mean())
         # A vague prior has little mass at small levels, and yet does not speak against them.
         is_low = (
-            below < tuning.FAR_TAIL and _density_ratio(fit, column, level, draws.median()) < 0.05
+            below < tuning.FAR_TAIL
+            and _density_ratio(fit, column, level, draws.median()) < tuning.THIN_TAIL
         )
         if is_low or below > 1 - tuning.FAR_TAIL:
             yield (
                 f"The inferred noise level{'' if label == 'noise' else f' of {label!r}'}, "
                 f"{level:.3g}, is far {'below' if is_low else 'above'} what its prior expects "
                 f"(about {draws.median():.3g}). {_ADVICE} of the level."
+            )
+
+
+def _parameters_in_their_tails(fit: Fit, posterior: Tensor) -> Iterator[str]:
+    """Outputs in the wrong units can fit perfectly, if a parameter scales them."""
+    for column, name in enumerate(fit.space.problem.names):
+        draws, value = fit.space.joint.reference_draws[:, column], posterior[:, column].median()
+        is_beyond = not draws.min() <= value <= draws.max()
+        if is_beyond and _density_ratio(fit, column, value, draws.median()) < tuning.THIN_TAIL:
+            yield (
+                f"The posterior of {name!r}, near {value:.3g}, is far out in its prior (about "
+                f"{draws.median():.3g}). {_ADVICE}."
             )
 
 
