@@ -41,10 +41,15 @@ def calls_logged(folder):
     return path.read_text().splitlines() if path.exists() else []
 
 
-def logged(folder, when=""):
-    """A simulator that notes each call, and at one of them kills the study or hangs."""
+def logged(folder):
+    """A simulator that notes each call, and at one of them kills the study or hangs.
+
+    The environment says when, so that the study is resumed with the very same simulator.
+    """
+    folder = str(folder)
 
     def simulator(x):
+        when = os.environ.get("WHEN")
         with (Path(folder) / "calls").open("a") as log:
             log.write(f"{x.tolist()}\n")
         count = len(calls_logged(folder))
@@ -62,7 +67,7 @@ if __name__ == "__main__":
 
     folder, when, workers = sys.argv[1:]
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts without it.
-    fit = gi.ResidualGP.fit
+    os.environ["WHEN"], fit = when, gi.ResidualGP.fit
 
     def fit_or_die(self, data, memory, seed):
         if when == f"fit-{len(data.x)}":
@@ -70,4 +75,4 @@ if __name__ == "__main__":
         return fit(self, data, memory, seed)
 
     gi.ResidualGP.fit = fit_or_die
-    solve(logged(folder, when), run_dir=Path(folder) / "study", workers=int(workers))
+    solve(logged(folder), run_dir=Path(folder) / "study", workers=int(workers))

@@ -96,7 +96,7 @@ def test_a_signal_keeps_the_runs_and_leaves_no_child(number, serial, tmp_path):
     stored = gi.load(tmp_path / "study")
     assert stored.calls in (7, 8)  # Two workers may count the same call.
     assert stored.failures == 0
-    assert solve(run_dir=tmp_path / "study").samples.equal(serial)
+    assert solve(logged(tmp_path), run_dir=tmp_path / "study").samples.equal(serial)
 
 
 def test_a_segfault_fails_its_own_run_only(tmp_path):

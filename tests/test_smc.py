@@ -124,7 +124,7 @@ def test_it_ends_with_a_clear_error(log_likelihood, error, message):
             log_likelihood,
             standard_normal(2),
             seed=0,
-            settings=gi.SMCSettings(chains=50, max_temperatures=12),
+            settings=gi.SMCSettings(chains=50, max_temperatures=12, max_sweeps=1),
         )
 
 

@@ -120,6 +120,8 @@ class Rounds:
             return state
         latest, count = state.latest, self.rule.fresh_runs
         rows = check_held_out_runs(fit, self.surrogate, latest.points, latest.number, count)
+        if len(rows) < 3 and state.history[-1].error > self.rule.error_limit(self.space.dim):
+            return state  # No run lies in this posterior, and the old error already says so.
         errors = rows[:, 1] - rows[:, 2]
         record = replace(state.history[-1], error=spread(errors), fresh_runs=len(errors))
         checks = torch.cat([state.checks[state.checks[:, 0] < latest.number], rows])

@@ -76,7 +76,7 @@ FOLDS = 3  # of runs that are held out in turn. Each costs a fit
 ROUNDING = 5e-7  # relative: a few times that of float32
 ROUNDING_FLOOR = 0.1  # for values near zero, it is relative to this share of the prior's spread
 PENALTY_GAP = 50.0  # below the best run: a flat region there has no mass, however large it is
-CLIFF, CLIFF_REACH = 1e4, 5.0  # times the fall of a quadratic, within so many spreads of the best
+CLIFF, CLIFF_REACH = 1e4, 15.0  # times the fall of a quadratic, within so many spreads of the best
 
 # Searching, while the runs say nothing
 SEARCH_DRAWS, SEARCH_POINTS = 1000, 40  # from the prior, and those kept for the coming batches

@@ -16,6 +16,7 @@ from gp_inverse.gp.likelihood import TruncatedLogNormalLikelihood
 from gp_inverse.gp.modules import LogScale, exponential_prior, normal_prior
 from gp_inverse.gp.predictor import Predictor
 from gp_inverse.numerics.normal_tails import truncated_quantile
+from gp_inverse.surrogates.acquisition import LogLikelihood
 from gp_inverse.surrogates.interface import Memory, TrainingData
 from gp_inverse.surrogates.scalar import CGPMAP2, ScalarApproximation
 
@@ -23,6 +24,7 @@ _NEAR_RUNS_PER_PARAMETER = 4  # the best runs, whose spread gives the local fram
 # In units of the gap from the best run to the last of the near ones, plus d. A quadratic keeps
 # its shape up to the knee, and is far below the posterior there.
 _KNEE = 10.0
+_WIDE_RANGE = 100.0  # knees: over a smaller range of values, one GP resolves the top well
 _DEEPEST = 1.0  # knees below the knee: a deeper floor would only widen the GP's scale
 _LOCAL_UNIT = 3.0  # spreads of the near runs: about where the knee is
 _THINNEST = 1e-4  # of the frame's longest axis, for near runs that lie in a plane
@@ -30,6 +32,8 @@ _LOG_DISCOUNT = math.log(1e-3), 3.0  # the prior of the noise variance at the fl
 # While the best runs are far apart in value, the surrogate's posterior is a spike, and a batch of
 # its draws is one run made five times. The search is tempered until their gap is this times d.
 _TEMPERED_GAP_PER_PARAMETER = 3
+_POSTERIOR_GAP, _CLEARANCE = 10.0, 3.0  # nats below the best, and local units from such runs
+_FAR = 30.0  # a temperature at which the best runs are nowhere near the posterior
 _WIDEST_SD = 0.03  # of the way from the floor to the bound: about the gap of the near runs
 _LOCAL = "local_"
 
@@ -53,14 +57,17 @@ class RobustCGPMAP(CGPMAP2):
         count = min(_NEAR_RUNS_PER_PARAMETER * dim + 2, max(dim + 2, runs // 2))
         near = gap.argsort(stable=True)[:count]
         knee = _KNEE * (gap[near[-1]] + dim)
+        data = replace(data, rejected=_clear_of_the_posterior(data, gap))
         has_rejected = data.rejected is not None and len(data.rejected) > 0
         if has_rejected:
             whole = self._discounted(data, values.min() - dim, 0 * gap, memory, seed, local=False)
         else:
             whole = super().fit(data, memory, seed)
         temperature = float(gap[near[-1]]) / (_TEMPERED_GAP_PER_PARAMETER * dim)
-        if gap.max() <= knee or len(near) <= dim:
-            return whole.steered(temperature, whole) if has_rejected else whole
+        is_wide = gap.max() > _WIDE_RANGE * knee
+        search = self._logarithmic(data, near, seed) if is_wide and temperature > _FAR else None
+        if not is_wide or len(near) <= dim:
+            return whole.steered(search, temperature, whole) if has_rejected or search else whole
         beyond = ((gap / knee).clamp(min=1).log() / _DEEPEST).tanh()
         gap, floor = torch.minimum(gap, knee) + knee * _DEEPEST * beyond, knee * (1 + _DEEPEST)
         data = replace(
@@ -74,11 +81,26 @@ class RobustCGPMAP(CGPMAP2):
         best = max(whole, local, key=lambda fit: _leave_one_out_score(fit, near))
         best.memory = {**whole.memory, **{_LOCAL + key: kept for key, kept in local.memory.items()}}
         best.diagnostics = {**best.diagnostics, "local": best is local}
-        return best.steered(temperature, whole) if best is local or has_rejected else best
+        return (
+            best.steered(search, temperature, whole)
+            if best is local or has_rejected or search
+            else best
+        )
 
     def identity(self) -> str:
         """That of the plain method, whose stored rounds still apply."""
         return CGPMAP2(model=self.model, quantile=self.quantile).identity()
+
+    def _logarithmic(self, data: TrainingData, near: Tensor, seed: int) -> LogLikelihood:
+        """A search on the log of the values, which shows the way from afar. A local fit would
+        creep down a steep slope in ever shorter steps."""
+        values, dim = data.log_likelihood, data.x.shape[1]
+        gap, top = values.max() - values, data.upper_bound if math.isfinite(data.upper_bound) else 0
+        unit = (top - values.max()).abs().clamp(max=_KNEE * gap[near[-1]]) + dim
+        logs = -(gap / unit).log1p()
+        logs = logs * (dim * (_TEMPERED_GAP_PER_PARAMETER / -logs[near[-1]]).clamp(min=1))
+        data = replace(data, log_likelihood=logs, upper_bound=math.inf)
+        return self._discounted(data, logs.min(), 0 * gap, {}, seed, local=False).log_likelihood
 
     def _discounted(
         self,
@@ -149,6 +171,17 @@ def _noise(module: Any) -> Tensor:
 
 def _log_discounts(likelihood: _DiscountingLikelihood) -> Tensor:
     return likelihood.log_discounts
+
+
+def _clear_of_the_posterior(data: TrainingData, gap: Tensor) -> Tensor | None:
+    """The rejected runs, without those beside the posterior. They would pull the fit down at its
+    edge, where no fresh run would then go to show that. The failing region places that edge."""
+    dim = data.x.shape[1]
+    good = (gap < _POSTERIOR_GAP + dim).nonzero()[:, 0]
+    if data.rejected is None or len(good) < dim + 2:
+        return data.rejected
+    distance = _local_frame(data, good)(data.rejected).norm(dim=-1)
+    return data.rejected[distance > _CLEARANCE * dim**0.5]
 
 
 def _local_frame(data: TrainingData, near: Tensor) -> KernelInputs:

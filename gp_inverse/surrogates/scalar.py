@@ -20,7 +20,7 @@ from gp_inverse.gp.predictor import Predictor
 from gp_inverse.limits import check_count, check_fraction
 from gp_inverse.numerics.normal_tails import truncated_quantile
 from gp_inverse.numerics.randomness import seeded_global_generator
-from gp_inverse.surrogates.acquisition import Acquisition
+from gp_inverse.surrogates.acquisition import Acquisition, LogLikelihood
 from gp_inverse.surrogates.interface import Approximation, Memory, Surrogate, TrainingData
 
 _STAND_IN_DRAWS = 4  # of the hyperparameters: enough to temper on, before all of them take over
@@ -48,7 +48,7 @@ class LogLikelihoodModel(torch.nn.Module):
 class ScalarApproximation(Approximation):
     """`model` is the fitted `ConstrainedGP`. Its inputs are `features(x)`."""
 
-    _temperature = 1.0
+    _search: LogLikelihood | None = None
     _explorer: "ScalarApproximation | None" = None
 
     def __init__(
@@ -69,7 +69,7 @@ class ScalarApproximation(Approximation):
     def acquisition(self) -> Acquisition:  # type: ignore[override]
         is_slow = self._cheap is not self._predictor
         return Acquisition(
-            search=self._search if self._temperature > 1 else None,
+            search=self._search,
             uncertainty=self._uncertainty,
             optimistic=(self._explorer or self)._optimistic,
             stand_in=partial(self._with, self._cheap) if is_slow else None,
@@ -78,14 +78,19 @@ class ScalarApproximation(Approximation):
     def log_likelihood(self, points: Tensor) -> Tensor:
         return self._with(self._predictor, points)
 
-    def steered(self, temperature: float, explorer: "ScalarApproximation") -> "ScalarApproximation":
-        """The same posterior, with a tempered search and with another fit's exploration."""
+    def steered(
+        self, search: LogLikelihood | None, temperature: float, explorer: "ScalarApproximation"
+    ) -> "ScalarApproximation":
+        """The same posterior, with another fit's exploration and with another search. If there is
+        none, its own is tempered."""
+        if search is None and temperature > 1:
+            search = partial(self._tempered, temperature)
         steered = copy.copy(self)
-        steered._temperature, steered._explorer = temperature, explorer
+        steered._search, steered._explorer = search, explorer
         return steered
 
-    def _search(self, points: Tensor) -> Tensor:
-        return self.log_likelihood(points) / self._temperature
+    def _tempered(self, temperature: float, points: Tensor) -> Tensor:
+        return self.log_likelihood(points) / temperature
 
     def as_module(self) -> LogLikelihoodModel:
         return copy.deepcopy(LogLikelihoodModel(self.features, self.model))

@@ -54,7 +54,8 @@ def _penalties(features: Tensor, values: Tensor) -> Tensor:
     gap, dim = values.max() - values, features.shape[1]
     _, kind, repeats = values.unique(return_inverse=True, return_counts=True)
     found = (repeats[kind] > 1) & (gap > tuning.PENALTY_GAP)
-    best = gap.argsort(stable=True)[: 3 * dim + 3]
+    in_the_posterior = int((gap < dim + tuning.NEGLIGIBLE_DENSITY).sum())
+    best = gap.argsort(stable=True)[: max(3 * dim + 3, in_the_posterior)]
     if len(values) > len(best):
         # A smooth log likelihood falls about as the square of the distance from its best runs.
         centred = features - features[best].mean(0)
