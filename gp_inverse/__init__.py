@@ -28,7 +28,15 @@ _HOMES = {
     "numerics.divergence": ["cs_divergence"],
     "problem.batched": ["BatchedSimulator"],
     "problem.inverse_problem": ["InverseProblem"],
-    "problem.noise": ["GaussianNoise"],
+    "noise.gaussian": ["GaussianNoise"],
+    "noise.families": [
+        "GroupedNoise",
+        "LogNormalNoise",
+        "NegativeBinomialNoise",
+        "Noise",
+        "PoissonNoise",
+        "StudentTNoise",
+    ],
     "problem.random_field": ["KarhunenLoeveField"],
     "result": ["Result"],
     "runs.command": ["CommandSimulator"],
@@ -75,10 +83,18 @@ if TYPE_CHECKING:
     from gp_inverse.learning.concluding.stored_result import load
     from gp_inverse.learning.judging.stopping import StopRule
     from gp_inverse.learning.learner import ActiveLearner
+    from gp_inverse.noise.families import (
+        GroupedNoise,
+        LogNormalNoise,
+        NegativeBinomialNoise,
+        Noise,
+        PoissonNoise,
+        StudentTNoise,
+    )
+    from gp_inverse.noise.gaussian import GaussianNoise
     from gp_inverse.numerics.divergence import cs_divergence
     from gp_inverse.problem.batched import BatchedSimulator
     from gp_inverse.problem.inverse_problem import InverseProblem
-    from gp_inverse.problem.noise import GaussianNoise
     from gp_inverse.problem.random_field import KarhunenLoeveField
     from gp_inverse.result import Result
     from gp_inverse.runs.command import CommandSimulator
@@ -105,10 +121,15 @@ __all__ = [
     "GPInverseError",
     "GPInverseWarning",
     "GaussianNoise",
+    "GroupedNoise",
     "InputError",
     "InverseProblem",
     "KarhunenLoeveField",
+    "LogNormalNoise",
+    "NegativeBinomialNoise",
+    "Noise",
     "NumericalError",
+    "PoissonNoise",
     "ResidualGP",
     "Result",
     "RunDirectoryError",
@@ -116,6 +137,7 @@ __all__ = [
     "SetupError",
     "SimulatorError",
     "StopRule",
+    "StudentTNoise",
     "Surrogate",
     "TrainingData",
     "TruncatedLogNormalLikelihood",

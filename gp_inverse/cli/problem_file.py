@@ -13,9 +13,9 @@ from gp_inverse.cli.python_simulator import PythonSimulator
 from gp_inverse.cli.sections import NUMBER, Section, suggestion
 from gp_inverse.errors import InputError, SetupError
 from gp_inverse.limits import check_count, check_positive
+from gp_inverse.noise.gaussian import GaussianNoise
 from gp_inverse.numerics.randomness import resolve_device
 from gp_inverse.problem.inverse_problem import InverseProblem
-from gp_inverse.problem.noise import GaussianNoise
 from gp_inverse.runs.command import CommandSimulator
 from gp_inverse.runs.umbridge import UMBridgeSimulator
 from gp_inverse.surrogates.methods import METHODS, choose_surrogate

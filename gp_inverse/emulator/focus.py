@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gp_inverse.emulator import tuning
+from gp_inverse.emulator.links import Links
 
 
 class Focus(NamedTuple):
@@ -18,12 +19,14 @@ class Focus(NamedTuple):
             A run's noise variance grows with its square, by a learnt factor.
         values: (N, k) linear functions of the outputs, in units of the least change that matters.
         outputs: (m,): which outputs those are functions of. By default, all that every run has.
+        links: For those outputs, if `values` are linear in the linked ones.
     """
 
     reference: int
     remoteness: Tensor
     values: Tensor
     outputs: Tensor | None = None
+    links: Links | None = None
 
     @classmethod
     def even(cls, inputs: Tensor, outputs: Tensor) -> "Focus":

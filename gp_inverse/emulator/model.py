@@ -14,6 +14,7 @@ from gp_inverse.emulator import tuning
 from gp_inverse.emulator.focus import Focus, spread_of
 from gp_inverse.emulator.inputs import KernelInputs
 from gp_inverse.emulator.kernel import default_kernel
+from gp_inverse.emulator.links import Links
 from gp_inverse.emulator.prediction import OutputPredictor
 from gp_inverse.errors import InputError
 from gp_inverse.gp.caching import Imprint
@@ -48,6 +49,7 @@ class Emulator(gpytorch.Module):
     reference: Tensor
     remoteness: Tensor
     in_focus: Tensor
+    link_table: Tensor
     fitting_runs: Tensor
     inputs: Tensor
     targets: Tensor
@@ -89,6 +91,10 @@ class Emulator(gpytorch.Module):
         self.register_buffer("remoteness", focus.remoteness)
         seen = outputs.isfinite().all(0) if focus.outputs is None else focus.outputs
         self.register_buffer("in_focus", seen)
+        link_table = outputs.new_ones(2, 0 if focus.links is None else len(seen))
+        if focus.links is not None:
+            link_table[:, seen] = torch.stack(focus.links)
+        self.register_buffer("link_table", link_table)
         self.register_buffer("fitting_runs", runs)
         self.register_buffer("inputs", inputs[runs])
         if mean is None:
@@ -103,6 +109,11 @@ class Emulator(gpytorch.Module):
         """The mean and the standard deviation of each output, differentiable in x."""
         mean, std = built_to_keep(self._current_predictor)(x)
         return mean.to(self.x.dtype), std.to(self.x.dtype)
+
+    @property
+    def links(self) -> Links | None:
+        """Those that the focus gave, with a place for every output."""
+        return Links(*self.link_table) if self.link_table.numel() else None
 
     def predictor(self, columns: Tensor | slice = slice(None)) -> OutputPredictor:
         """`forward` for some of the outputs, in float64, with the emulator as it is now."""

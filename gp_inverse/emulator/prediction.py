@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gp_inverse.emulator import tuning
-from gp_inverse.emulator.links import best_links
+from gp_inverse.emulator.links import Links, best_links
 from gp_inverse.gp.conditioning import ConditionedGP, as_rows, in_chunks
 
 
@@ -26,10 +26,12 @@ class _Columns:
         reference: int | None,
         nugget: Tensor,
         near: Tensor | None,
+        links: Links | None,
     ) -> None:
-        self._gp, self._nugget, self._links = gp, nugget, None
+        self._gp, self._nugget, self._links = gp, nugget, links
         if near is not None and reference is not None:
             self._links = best_links(gp, values, reference, near)
+        if self._links is not None:
             values = self._links.forward(values)
         self._centre = torch.zeros_like(values[0]) if reference is None else values[reference]
         changes = values - self._centre
@@ -80,7 +82,10 @@ class OutputPredictor:
             count = max(tuning.LEAST_NEAR_RUNS, int((rank[runs] <= 1).sum()))
             near = None if in_focus else rank[runs].argsort(stable=True)[:count]
             gp = emulator.conditioned(runs, rounding)
-            self._parts.append(_Columns(gp, values[runs[:, None], group], reference, nugget, near))
+            links = emulator.links if in_focus else None
+            links = links and Links(*(part[columns][group] for part in links))
+            chosen = values[runs[:, None], group]
+            self._parts.append(_Columns(gp, chosen, reference, nugget, near, links))
         self._order = torch.cat(placed).argsort()
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:

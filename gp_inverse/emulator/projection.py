@@ -20,6 +20,8 @@ class Projection:
     This is a snapshot: later changes to the emulator do not reach it.
 
     Attributes:
+        bases: Each block's directions, as rows.
+        offsets: (directions,): their values at the reference run.
         scales: (directions,): the variance of each, relative to the GP's own.
         members: (directions, blocks): 1 where a direction belongs to a block.
         outside: (blocks,): the squared length of the part that no run has changed.
@@ -30,16 +32,16 @@ class Projection:
         self.input_map, self._kernel = emulator.input_map, emulator.covar_module
         self.runs, self._reference = len(emulator.x), int(emulator.reference)
         self._gp = emulator.conditioned()
-        changes, offsets, scales, outside = zip(*map(self._directions, blocks))
+        changes, offsets, scales, outside, self.bases = zip(*map(self._directions, blocks))
         self._gp.weights = self._gp.solve(torch.cat(changes, -1))
-        self._offsets, self.scales = torch.cat(offsets), torch.cat(scales)
+        self.offsets, self.scales = torch.cat(offsets), torch.cat(scales)
         self.members = torch.block_diag(*(torch.ones_like(part)[:, None] for part in scales))
         self.outside = torch.stack(outside)
 
     def predict(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Each direction's mean (n, directions), and the GP's own variance (n, 1)."""
         changes, variance = self._gp.predict(inputs)
-        return changes + self._offsets, variance[:, None]
+        return changes + self.offsets, variance[:, None]
 
     def covariance(self, inputs: Tensor) -> Tensor:
         """The GP's own, between the points: (n, n)."""
@@ -60,9 +62,9 @@ class Projection:
     def _cross(self, inputs: Tensor) -> Tensor:
         return self._gp.covariance.cross_and_diagonal(inputs)[0]
 
-    def _directions(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _directions(self, values: Tensor) -> tuple[Tensor, ...]:
         """In a block's own basis: the runs' changes from the reference run, that run's values,
-        the variances, and the squared length outside the basis."""
+        the variances, the squared length outside the basis, and the basis."""
         centre = values[self._reference]
         changes = values - centre
         _, sizes, basis = torch.linalg.svd(self._gp.whiten(changes), full_matrices=False)
@@ -71,4 +73,4 @@ class Projection:
         keep = max(1, int((scales * reach > tuning.NEGLIGIBLE_CHANGE**2).sum()))
         offsets = basis[:keep] @ centre
         outside = (centre - offsets @ basis[:keep]).square().sum()
-        return changes @ basis[:keep].T, offsets, scales[:keep], outside
+        return changes @ basis[:keep].T, offsets, scales[:keep], outside, basis[:keep]

@@ -120,19 +120,18 @@ class Provenance:
         if not problem.has_outputs:
             same = np.isclose(new, old, rtol=1e-12, atol=tuning.SAME_OUTPUTS / 10)
         elif problem.is_usable(new):
-            before, after = problem.residuals(np.stack([old, new]))
-            same[~np.isnan(problem.observed)] = self._within_the_noise(before, after)
+            same[~np.isnan(problem.observed)] = self._within_the_noise(stored, new)
         if same.all():
             return ""
         worst = int(np.where(same, -1.0, np.nan_to_num(np.abs(new - old), nan=np.inf)).argmax())
         where = f" as output {worst}" if problem.has_outputs else ""
         return f"now gives {new[worst]:.9g} instead of {old[worst]:.9g}{where}"
 
-    def _within_the_noise(self, before: np.ndarray, after: np.ndarray) -> bool:
-        """For a level that is inferred, the run's own residuals stand in."""
-        assert self._space.problem.noise_layout is not None
-        group = self._space.problem.noise_layout.group
-        levels = np.sqrt(np.bincount(group, before**2) / np.bincount(group).clip(min=1))
-        levels[0] = 1.0
-        change = (after - before) / levels[group].clip(min=1e-300)
-        return bool(np.linalg.norm(change) <= tuning.SAME_OUTPUTS)
+    def _within_the_noise(self, stored: Run, new: np.ndarray) -> bool:
+        """For noise that is inferred, the run's own residuals cap what its prior expects."""
+        space, old = self._space, np.asarray(stored.outputs)
+        observed, present = space.problem.observed, ~np.isnan(space.problem.observed)
+        std = space.problem.noise_std(space.levels_of(space.joint.reference_draws).cpu().numpy())
+        change, misfit = ((new - old) / std)[present], ((old - observed) / std)[present]
+        level = min(1.0, np.sqrt(np.mean(misfit**2))) if space.problem.level_priors else 1.0
+        return bool(np.linalg.norm(change) <= tuning.SAME_OUTPUTS * level)

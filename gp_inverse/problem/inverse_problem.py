@@ -7,12 +7,18 @@ from typing import Any
 
 import numpy as np
 import scipy.stats
+import torch
 
 from gp_inverse.errors import InputError
 from gp_inverse.limits import MAX_OBSERVATIONS, check_limit
+from gp_inverse.noise.base import NoiseModel
+from gp_inverse.noise.gaussian import GaussianNoise
+from gp_inverse.noise.likelihood import Likelihood
 from gp_inverse.numerics.arrays import as_array
+from gp_inverse.numerics.randomness import CPU
 from gp_inverse.prior.prior import Prior
-from gp_inverse.problem.noise import GaussianNoise, NoiseLayout
+from gp_inverse.prior.statement import scalar_block
+from gp_inverse.problem.noise import NoiseLayout
 
 # Squares of residuals beyond this, and the squares of those, would overflow.
 LARGEST_RESIDUAL = 1e50
@@ -28,20 +34,21 @@ class InverseProblem:
         prior: A torch, Pyro or SciPy distribution of shape (d,) or (), a dict of name to scalar
             distribution (torch, Pyro or SciPy), or draws, such as an earlier study's `Result`.
         observations: Any shape, read in row order. NaN marks a missing one.
-        noise: A `GaussianNoise`.
+        noise: Such as `GaussianNoise`, `PoissonNoise` or your own `Noise`.
     """
 
     observations: Any
-    noise: GaussianNoise | None
-    noise_layout: NoiseLayout | None
+    noise: NoiseModel | None
+    noise_layout: NoiseLayout | None  # Only constant Gaussian noise has one.
+    level_priors: dict[Any, Any]  # Of each argument of the noise that is inferred.
     observation_shape: tuple[int, ...] = ()
 
     def __init__(
-        self, simulator: Callable | None, prior: Any, observations: Any, noise: GaussianNoise
+        self, simulator: Callable | None, prior: Any, observations: Any, noise: NoiseModel
     ) -> None:
-        if not isinstance(noise, GaussianNoise):
+        if not isinstance(noise, NoiseModel):
             raise InputError(
-                f"noise must be a GaussianNoise, such as GaussianNoise(0.1), not {noise!r}."
+                f"noise must be a noise model, such as GaussianNoise(0.1), not {noise!r}."
             )
         self.observations, self.noise = observations, noise
         observed = as_array(observations, "The observations")
@@ -54,10 +61,15 @@ class InverseProblem:
             raise InputError("An observation is infinite. Mark a missing one with NaN.")
         if not self._present.any():
             raise InputError("There are no observations: the array is empty or all NaN.")
+        if not (isinstance(noise, GaussianNoise) and noise.is_constant):
+            self.noise_layout, self.upper_bound = None, math.inf
+            self.level_priors = _tried_out(Likelihood(noise, self.observed, CPU)).priors
+            return
         self.noise_layout = NoiseLayout.of(noise, self._present)
+        self.level_priors = self.noise_layout.level_priors
         # The paper's estimate: the misfit of the true parameters is below this 5% of the time.
-        known = not self.noise_layout.level_priors
-        self.upper_bound = -0.5 * scipy.stats.chi2.ppf(0.05, self._present.sum()) if known else 0.0
+        chi_squared = scipy.stats.chi2.ppf(0.05, self._present.sum())
+        self.upper_bound = 0.0 if self.level_priors else -0.5 * chi_squared
 
     @classmethod
     def from_log_likelihood(
@@ -71,7 +83,7 @@ class InverseProblem:
         if upper_bound is not None and not float(upper_bound) > -math.inf:
             raise InputError(f"upper_bound must be a number or None, not {upper_bound!r}.")
         problem.observations = problem.noise = problem.noise_layout = None
-        problem.observed, problem.output_size = np.empty(0), 1
+        problem.observed, problem.output_size, problem.level_priors = np.empty(0), 1, {}
         problem._state(fn, prior)
         problem._present = np.ones(1, dtype=bool)
         problem.upper_bound = math.inf if upper_bound is None else float(upper_bound)
@@ -93,12 +105,7 @@ class InverseProblem:
     @property
     def has_outputs(self) -> bool:
         """False for a bare log likelihood."""
-        return self.noise_layout is not None
-
-    @property
-    def level_priors(self) -> dict[Any, Any]:
-        """The prior of each noise level that is inferred."""
-        return {} if self.noise_layout is None else self.noise_layout.level_priors
+        return self.noise is not None
 
     def is_usable(self, outputs: np.ndarray) -> bool:
         """Whether a run's outputs are finite wherever there is an observation."""
@@ -118,6 +125,9 @@ class InverseProblem:
         std = np.full(len(self.observed), np.nan)
         if (layout := self.noise_layout) is not None:
             std[self._present] = layout.std * np.append(1.0, levels)[layout.group]
+        elif self.noise is not None:
+            likelihood = Likelihood(self.noise, self.observed, CPU)
+            std[self._present] = likelihood.resolution(torch.from_numpy(levels)).numpy()
         return std
 
     def rules_out(self, outputs: np.ndarray | None) -> bool:
@@ -134,3 +144,23 @@ class InverseProblem:
             f"The simulator returned {length} values, but there are {self.output_size} "
             "observations. Return one value per observation, in the same order."
         )
+
+
+def _tried_out(likelihood: Likelihood) -> Likelihood:
+    """A likelihood that cannot be evaluated must show before any run is spent."""
+    blocks = [scalar_block(prior, "A noise argument", CPU) for prior in likelihood.priors.values()]
+    medians = [float(block.sample(101, seed=0).median()) for block in blocks]
+    observed = likelihood.observed
+    outputs = torch.stack([observed, observed.abs() + 0.5, torch.full_like(observed, 0.5)])
+    try:
+        values = likelihood.log_prob(outputs, observed.new_tensor([medians]))
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"The noise model could not be evaluated: {error!r}") from error
+    if not values.isfinite().any():
+        raise InputError(
+            "The noise model gives the observations no density, even where the outputs equal "
+            "them. Check that it allows such values, and that its size is not zero."
+        )
+    return likelihood

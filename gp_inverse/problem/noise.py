@@ -1,7 +1,6 @@
-"""Gaussian measurement noise: as the user states it, and laid over the observations."""
+"""Gaussian noise of a size that does not depend on the outputs, laid over the observations."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,61 +9,10 @@ import scipy.linalg
 
 from gp_inverse.errors import InputError
 from gp_inverse.limits import MAX_CORRELATED_OBSERVATIONS, MAX_NOISE_GROUPS, check_limit
+from gp_inverse.noise.gaussian import GaussianNoise
+from gp_inverse.noise.likelihood import group_members
 from gp_inverse.numerics.arrays import as_array
-from gp_inverse.numerics.randomness import CPU
 from gp_inverse.prior.blocks import is_distribution
-from gp_inverse.prior.statement import scalar_block
-
-
-class GaussianNoise:
-    """Additive Gaussian noise on the observations.
-
-    Args:
-        std: A standard deviation, one per observation, or a distribution (the level is then
-            inferred). With `groups`, a dict from each label to a number or a distribution.
-        groups: A label for each observation.
-        covariance: The full covariance matrix, instead of `std`.
-    """
-
-    def __init__(
-        self, std: Any = None, *, groups: Sequence[Hashable] | None = None, covariance: Any = None
-    ) -> None:
-        self.std, self.groups, self.covariance = std, groups, covariance
-        if (std is None) == (covariance is None):
-            raise InputError("GaussianNoise needs either std or covariance=, and not both.")
-        if (groups is None) == isinstance(std, Mapping):
-            raise InputError(
-                "groups= (a label per observation) and a dict of label to std go together."
-            )
-        if isinstance(std, Mapping):
-            for label, level in std.items():
-                if _checked_level(level, f"The noise std of group {label!r}").ndim:
-                    raise InputError(f"The noise std of group {label!r} must be one number.")
-        elif std is not None:
-            _checked_level(std, "The noise std")
-
-    def __repr__(self) -> str:
-        return (
-            "GaussianNoise(covariance=...)" if self.std is None else f"GaussianNoise({self.std!r})"
-        )
-
-
-def _checked_level(level: Any, label: str) -> np.ndarray:
-    if is_distribution(level):
-        block = scalar_block(level, label, CPU)
-        if float(block.lower) < 0 and float(block.sample(4000, seed=0).min()) <= 0:
-            raise InputError(
-                f"{label} must be positive, but its distribution allows other values. Use a "
-                "LogNormal, a HalfNormal or a Uniform above zero."
-            )
-        return np.array(1.0)
-    values = as_array(level, label)
-    # In an array, NaN may stand beside a missing observation; that is checked with them.
-    given = values[~np.isnan(values)] if values.ndim else values
-    if not ((given > 0) & np.isfinite(given)).all():
-        worst = given.min() if given.min() <= 0 else given.max()
-        raise InputError(f"{label} must be positive and finite, not {worst:g}.")
-    return values
 
 
 @dataclass(frozen=True)
@@ -87,7 +35,11 @@ class NoiseLayout:
     def of(cls, noise: GaussianNoise, present: np.ndarray) -> "NoiseLayout":
         """`present` marks the observations that are not missing."""
         if noise.covariance is not None:
-            return cls._correlated(noise.covariance, present)
+            shape = cls._correlated(noise.covariance, present)
+            if noise.std is None:
+                return shape
+            level = cls.of(GaussianNoise(noise.std), present)
+            return cls(level.std * shape.std, shape.factor, level.group, level.level_priors)
         std, group, priors = np.ones(len(present)), np.zeros(len(present), dtype=np.int64), {}
         for label, (level, members) in _levels(noise, len(present)).items():
             if is_distribution(level):
@@ -154,15 +106,5 @@ def _levels(noise: GaussianNoise, count: int) -> dict[Any, tuple[Any, np.ndarray
     """Each group's stated level, and which observations are in it."""
     if noise.groups is None:
         return {"noise": (noise.std, np.ones(count, dtype=bool))}
-    groups: Any = noise.groups
-    labels = groups.reshape(-1).tolist() if hasattr(groups, "reshape") else list(groups)
-    if len(labels) != count:
-        raise InputError(f"groups has {len(labels)} labels for {count} observations.")
-    if unmatched := set(labels) ^ set(noise.std):
-        raise InputError(
-            f"The labels in groups and the keys of std must match; {min(map(repr, unmatched))} "
-            "is in only one of them."
-        )
-    index = {label: position for position, label in enumerate(noise.std)}
-    codes = np.array([index[label] for label in labels])
-    return {label: (level, codes == index[label]) for label, level in noise.std.items()}
+    members = group_members(noise.groups, list(noise.std), count)
+    return {label: (level, members[label]) for label, level in noise.std.items()}

@@ -12,6 +12,7 @@ from types import MappingProxyType
 from torch import Tensor
 
 from gp_inverse.emulator.model import Emulator
+from gp_inverse.noise.likelihood import Likelihood
 from gp_inverse.surrogates.acquisition import Acquisition
 from gp_inverse.surrogates.released_hooks import ReleasedHooks
 
@@ -36,6 +37,9 @@ class TrainingData:
         is_observed: (all outputs,): those that have a residual.
         observation_shape: As the user gave them, before they were read in row order.
         rejected: (k, d): the other runs, where a bare log likelihood was -inf.
+        noise: For any noise but a Gaussian of constant size: the likelihood of the observed
+            outputs. `noise_levels` are then its unknowns, `log_likelihood` has its constant, and
+            `residuals` and `noise_group` are None.
     """
 
     x: Tensor
@@ -49,6 +53,7 @@ class TrainingData:
     is_observed: Tensor | None = None
     observation_shape: tuple[int, ...] = ()
     rejected: Tensor | None = None
+    noise: Likelihood | None = None
 
 
 class Approximation(ReleasedHooks, ABC):
@@ -78,6 +83,7 @@ class Surrogate(ABC):
         name: For summaries.
         needs_outputs: True if it cannot work from a bare log likelihood.
         infers_noise: True if its approximations take noise levels among their points.
+        takes_any_noise: True if it can use `TrainingData.noise` in place of the residuals.
         explores_throughout: True if a share of every batch explores, and not only the last ones.
         expects_penalties: True if a bare log likelihood's penalties, such as -1e100, should count
             as failures.
@@ -85,6 +91,7 @@ class Surrogate(ABC):
 
     needs_outputs = False
     infers_noise = False
+    takes_any_noise = False
     explores_throughout = False
     expects_penalties = False
 

@@ -32,9 +32,14 @@ def choose_surrogate(method: str | Surrogate, problem: InverseProblem) -> Surrog
             f"The {surrogate.name} needs the simulator's outputs, and this problem is a bare log "
             "likelihood. Use method='cgpmap-ii' or 'cfbgp'."
         )
+    uses_residuals = surrogate.needs_outputs and not surrogate.takes_any_noise
+    if uses_residuals and problem.noise_layout is None:
+        raise InputError(
+            f"{surrogate.name} needs Gaussian noise of a constant size. Use method='residual'."
+        )
     if problem.level_priors and not surrogate.infers_noise:
         raise InputError(
-            f"{surrogate.name} needs a known noise level. Give GaussianNoise a number, or use "
+            f"{surrogate.name} needs a known noise level. Give the noise numbers, or use "
             "method='residual', which infers it."
         )
     return surrogate

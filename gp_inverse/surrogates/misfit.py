@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import scipy.stats
 import torch
+from torch import Tensor
 
 from gp_inverse.surrogates.interface import TrainingData
 
@@ -13,54 +15,74 @@ _CHANCE = 1e-4  # that a sound fit is called poor
 # this floor. Below it, a pattern narrows the posterior by less than a sixth.
 _PATTERN_SIGMAS, _PATTERN_FLOOR = 3.1, 0.15
 _SMOOTH = 0.6  # a correlation that is worth a restart, even in a series too short to be sure
+_ROUGHLY_RIGHT = 1.2  # times the noise
 _SHORTEST_SERIES = 10
 _INTERLEAVED = 4  # the most series that a flat list is searched for
+
+
+class _BestFit(NamedTuple):
+    """The best run's (k,) residuals. Group 0 has those in units of a noise that is known."""
+
+    residuals: Tensor
+    group: Tensor
+
+
+def _best_fit(data: TrainingData) -> _BestFit | None:
+    best = data.log_likelihood.argmax()
+    if data.residuals is not None and data.noise_group is not None:
+        return _BestFit(data.residuals[best], data.noise_group)
+    if data.noise is None or data.outputs is None:
+        return None
+    scores = data.noise.normal_scores(data.outputs[best][data.is_observed], data.noise_levels)
+    return _BestFit(scores, data.noise.group_of() + 1)
 
 
 def relative_misfit(data: TrainingData) -> float | None:
     """The best run's residuals over the stated noise, if they are too large to be chance.
 
-    Only observations of known noise can tell: an inferred level grows to fit.
+    An inferred Gaussian level cannot tell, since it grows to fit.
     """
-    if data.residuals is None or data.noise_group is None:
+    if (fit := _best_fit(data)) is None:
         return None
-    known = data.residuals[data.log_likelihood.argmax(), data.noise_group == 0]
+    known = fit.residuals[fit.group == 0] if data.noise is None else fit.residuals
     misfit = float(known @ known)
     if not len(known) or misfit < scipy.stats.chi2.isf(_CHANCE, len(known)):
         return None
-    return math.sqrt(misfit / len(known))
+    # Other noise is never quite its model, and among many observations that alone would show.
+    size = math.sqrt(misfit / len(known))
+    return size if data.noise is None or size > _ROUGHLY_RIGHT else None
 
 
 def fits_poorly(data: TrainingData) -> bool:
     """The usual sign of a local optimum. With inferred noise: smooth residuals."""
-    if data.residuals is None or data.noise_group is None:
+    if (fit := _best_fit(data)) is None:
         return False
     is_smooth = any(
         correlation > _SMOOTH and pairs >= _SHORTEST_SERIES - 1
-        for group in range(1, len(data.noise_levels) + 1)
-        for correlation, pairs in _correlations(data, group)
+        for group in fit.group.unique().tolist()
+        if group and len(data.noise_levels)
+        for correlation, pairs in _correlations(data, fit, group)
     )
     return is_smooth or relative_misfit(data) is not None
 
 
 def pattern(data: TrainingData) -> float | None:
     """The largest correlation between the best run's residuals that chance does not explain."""
-    if data.noise_group is None:
+    if (fit := _best_fit(data)) is None:
         return None
     found = [
         correlation
-        for group in data.noise_group.unique().tolist()
-        for correlation, pairs in _correlations(data, group)
+        for group in fit.group.unique().tolist()
+        for correlation, pairs in _correlations(data, fit, group)
         if correlation > math.tanh(_PATTERN_FLOOR + _PATTERN_SIGMAS / math.sqrt(pairs))
     ]
     return max(found, default=None)
 
 
-def _correlations(data: TrainingData, group: int) -> Iterator[tuple[float, int]]:
+def _correlations(data: TrainingData, fit: _BestFit, group: int) -> Iterator[tuple[float, int]]:
     """About zero, with the number of pairs: between neighbours along each axis of the
     observations, and between those of series that a flat list interleaves."""
-    assert data.residuals is not None and data.noise_group is not None
-    best, members = data.residuals[data.log_likelihood.argmax()], data.noise_group == group
+    best, members = fit.residuals, fit.group == group
     series = best[members]
     pairs = [(series[lag:], series[:-lag]) for lag in range(1, _INTERLEAVED + 1)]
     if len(data.observation_shape) > 1 and data.is_observed is not None:
@@ -81,10 +103,12 @@ def _correlations(data: TrainingData, group: int) -> Iterator[tuple[float, int]]
 
 def has_stalled(data: TrainingData, patience: int) -> bool:
     """Whether the last `patience` runs took less than a tenth off the best misfit."""
-    if data.residuals is None or data.noise_group is None or len(data.x) <= patience:
+    if len(data.x) <= patience or (fit := _best_fit(data)) is None:
         return False
-    std = torch.nn.functional.pad(data.noise_levels, (1, 0), value=1.0)[data.noise_group]
-    misfit = data.residuals.square() @ std.pow(-2)
+    least = fit.residuals
+    if data.noise is None:
+        least = least / torch.nn.functional.pad(data.noise_levels, (1, 0), value=1.0)[fit.group]
+    misfit = least @ least + 2 * (data.log_likelihood.max() - data.log_likelihood)
     return bool(misfit[-patience:].min() > 0.9 * misfit[:-patience].min())
 
 

@@ -69,7 +69,7 @@ def with_posterior(
             "A region where the simulator fails cuts into the posterior. The answer is conditional "
             "on success, and leaves that region out."
         )
-    x, levels = points[:, : space.dim].contiguous(), points[:, space.dim :].abs()
+    x, levels = points[:, : space.dim].contiguous(), points[:, space.dim :]
     result = replace(
         bare,
         samples=x,

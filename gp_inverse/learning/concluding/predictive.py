@@ -29,9 +29,9 @@ def predictive_bands(fit: Fit, x: Tensor, emulator: Callable[[], Emulator | None
         return Bands(np.empty((3, 0)), [])
     outputs = np.stack([np.asarray(run.outputs) for run in fit.successes])
     bands, unobserved = np.full((3, problem.output_size), np.nan), np.isnan(problem.observed)
-    weights = _run_weights(fit, x[: tuning.PREDICTIVE_DRAWS]).cpu().numpy()
     for columns in _chunks(~unobserved):
-        bands[:, columns] = np.quantile(weights @ outputs[:, columns], _LEVELS, axis=0)
+        means = _fitted(fit, x[: tuning.PREDICTIVE_DRAWS], outputs, columns)
+        bands[:, columns] = np.quantile(means, _LEVELS, axis=0)
     forecasts = unobserved & np.isfinite(outputs).any(0)
     if not forecasts.any() or (model := emulator()) is None:
         return Bands(bands, [])
@@ -53,6 +53,13 @@ def predictive_bands(fit: Fit, x: Tensor, emulator: Callable[[], Emulator | None
 def _chunks(chosen: np.ndarray) -> list[np.ndarray]:
     columns = np.flatnonzero(chosen)
     return np.array_split(columns, -(-len(columns) // _COLUMNS_AT_ONCE))
+
+
+def _fitted(fit: Fit, x: Tensor, outputs: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    emulator = getattr(fit.approximation, "emulator", None)
+    if isinstance(emulator, Emulator) and emulator.links is not None:
+        return emulator.predictor(torch.as_tensor(columns, device=x.device))(x)[0].cpu().numpy()
+    return _run_weights(fit, x).cpu().numpy() @ outputs[:, columns]
 
 
 def _run_weights(fit: Fit, x: Tensor) -> Tensor:

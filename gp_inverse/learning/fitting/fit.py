@@ -49,7 +49,7 @@ class Fit:
         self.acquisition = acquisition_of(self.approximation)
         self.relative_misfit, self.is_stuck = relative_misfit(data), is_stuck(data)
         self.fits_poorly, self.pattern = fits_poorly(data), pattern(data)
-        self.fits_known_noise = data.residuals is not None and not (len(levels) or self.fits_poorly)
+        self.fits_known_noise = space.problem.has_outputs and not (len(levels) or self.fits_poorly)
         results = self.values if data.residuals is None else data.residuals
         self.never_differed = bool((results == results[0]).all())
         self.all_x = space.inputs(runs)

@@ -2,13 +2,13 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gp_inverse.noise.likelihood import Likelihood
 from gp_inverse.prior.prior import Prior
 from gp_inverse.prior.statement import scalar_block
 from gp_inverse.problem.inverse_problem import InverseProblem
@@ -32,6 +32,9 @@ class Space:
         if problem.noise_layout is not None:
             self.log_constant = problem.noise_layout.log_constant
             self.noise_group = torch.as_tensor(problem.noise_layout.group, device=device)
+        self.noise = None
+        if problem.noise is not None and problem.noise_layout is None:
+            self.noise = Likelihood(problem.noise, problem.observed, device)
         if priors := problem.level_priors:
             blocks = [scalar_block(prior, "A noise level", device) for prior in priors.values()]
             self.joint = self.parameters.extended(blocks, list(map(str, priors)))
@@ -48,6 +51,11 @@ class Space:
                 layout.group,
                 0 if layout.factor is None else layout.factor.round(9),
             ]
+        if self.noise is not None:  # It is known by its values, whatever code it holds.
+            observed, unknowns = self.noise.observed, self.joint.reference_draws[:3, self.dim :]
+            trials = torch.stack([1.1 * observed + 0.1, 0.7 * observed + 0.01, 0 * observed + 0.5])
+            values = np.frexp(self.noise.log_prob(trials, unknowns).cpu().numpy())
+            arrays += [values[0].round(9), values[1]]
         digest = hashlib.sha256()
         for array in arrays:
             digest.update(np.ascontiguousarray(array).tobytes())
@@ -77,7 +85,7 @@ class Space:
 
     def levels_of(self, points: Tensor) -> Tensor:
         """The median of each noise level among (n, d + g) points."""
-        return points[:, self.dim :].abs().median(0)[0]
+        return points[:, self.dim :].median(0)[0]
 
     def with_levels(self, x: Tensor, levels: Tensor) -> Tensor:
         return torch.cat([x, levels.expand(len(x), -1)], -1)
@@ -85,32 +93,28 @@ class Space:
     def training_data(self, runs: Sequence[Run], levels: Tensor) -> TrainingData:
         """Of successful runs, at these noise levels."""
         outputs = np.stack([np.asarray(run.outputs) for run in runs])
-        bound, residuals = float(self.problem.upper_bound), None
-        if self.noise_group is None:
-            values = self.tensor(outputs[:, 0]).clamp(
-                -_LARGEST_LOG_LIKELIHOOD, _LARGEST_LOG_LIKELIHOOD
-            )
-        else:
-            residuals = self.tensor(self.problem.residuals(outputs))
+        bound, residuals, problem = float(self.problem.upper_bound), None, self.problem
+        is_observed = self.tensor(~np.isnan(problem.observed)).bool()
+        if self.noise_group is not None:
+            residuals = self.tensor(problem.residuals(outputs))
             std = torch.cat([levels.new_ones(1), levels])[self.noise_group]
             values = -0.5 * torch.linalg.vector_norm(residuals / std, dim=-1).square()
             values = values - std.log().sum()
-        if not len(levels):
-            bound = max(bound, float(values.max()))
-        data = TrainingData(
-            self.inputs(runs),
-            values,
-            bound,
-            self.parameters.features,
-            residuals,
-            self.noise_group,
-            levels,
-        )
-        if residuals is None:
-            return data
-        return replace(
-            data,
-            outputs=self.tensor(outputs),
-            is_observed=self.tensor(~np.isnan(self.problem.observed)).bool(),
-            observation_shape=self.problem.observation_shape,
+        else:
+            values = self.tensor(outputs[:, 0])
+            if self.noise is not None:
+                values = self.noise.log_prob(self.tensor(outputs)[:, is_observed], levels)
+            values = values.clamp(-_LARGEST_LOG_LIKELIHOOD, _LARGEST_LOG_LIKELIHOOD)
+        return TrainingData(
+            x=self.inputs(runs),
+            log_likelihood=values,
+            upper_bound=bound if len(levels) else max(bound, float(values.max())),
+            features=self.parameters.features,
+            residuals=residuals,
+            noise_group=self.noise_group,
+            noise_levels=levels,
+            outputs=self.tensor(outputs) if problem.has_outputs else None,
+            is_observed=is_observed,
+            observation_shape=problem.observation_shape,
+            noise=self.noise,
         )

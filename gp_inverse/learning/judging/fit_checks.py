@@ -51,6 +51,12 @@ def shape_warnings(fit: Fit) -> Iterator[str]:
             )
 
 
+def _unknown(fit: Fit, key: object) -> str:
+    if key == "noise":
+        return "noise level"
+    return f"noise level of {key!r}" if fit.space.noise is None else f"noise argument {key!r}"
+
+
 def _named(fit: Fit, chosen: Tensor) -> str:
     return ", ".join(repr(name) for name, pick in zip(fit.space.problem.names, chosen) if pick)
 
@@ -58,9 +64,11 @@ def _named(fit: Fit, chosen: Tensor) -> str:
 def _groups(fit: Fit) -> Iterator[tuple[str, np.ndarray, bool]]:
     """Each noise group's description, its observations, and whether its level is inferred."""
     problem = fit.space.problem
-    if problem.noise_layout is None:
-        return
     group = np.full(problem.output_size, -1)
+    if problem.noise_layout is None:
+        if problem.has_outputs:
+            yield "", ~np.isnan(problem.observed), bool(problem.level_priors)
+        return
     group[~np.isnan(problem.observed)] = problem.noise_layout.group
     labels = ["", *("" if n == "noise" else f" of {n!r}" for n in problem.level_priors)]
     for index, label in enumerate(labels):
@@ -99,7 +107,7 @@ def _levels_in_their_tails(fit: Fit, posterior: Tensor) -> Iterator[str]:
         )
         if is_low or below > 1 - tuning.FAR_TAIL:
             yield (
-                f"The inferred noise level{'' if label == 'noise' else f' of {label!r}'}, "
+                f"The inferred {_unknown(fit, label)}, "
                 f"{level:.3g}, is far {'below' if is_low else 'above'} what its prior expects "
                 f"(about {draws.median():.3g}). {_ADVICE} of the level."
             )
@@ -130,8 +138,7 @@ def _pressed_bounds(fit: Fit, posterior: Tensor) -> Iterator[str]:
             is_piled = (distance < 0.1 * distance.median()).double().mean() > tuning.PILED_SHARE
             is_steep = distance.mean() < tuning.HALF_NORMAL_MEAN * distance.std()
             if is_piled and is_steep and distance.median() < 0.5 * usual.median():
-                what = repr(name) if column < dim else "the noise level"
-                what += "" if column < dim or name == "noise" else f" of {name!r}"
+                what = repr(name) if column < dim else f"the {_unknown(fit, name)}"
                 yield (
                     f"The posterior of {what} presses on the {side} bound of its prior, "
                     f"{bound:.6g}. Unless that is a physical limit, widen the prior."

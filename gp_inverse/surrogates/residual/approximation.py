@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gp_inverse.emulator.model import Emulator
-from gp_inverse.gp.conditioning import as_rows
+from gp_inverse.gp.conditioning import as_rows, in_chunks
 from gp_inverse.surrogates.acquisition import Acquisition, spread_out
 from gp_inverse.surrogates.interface import Approximation, Memory
 from gp_inverse.surrogates.residual.likelihood import EmulatedLikelihood
@@ -42,6 +42,7 @@ class ResidualApproximation(Approximation):
             search=usual.search if self.temperature is None else self._tempered,
             optimistic=partial(self.likelihood.over_points, self.likelihood.optimistic),
             residuals=self._residuals,
+            stand_in=self._stand_in if self.likelihood.is_slow else None,
             select=self._least_certain,
         )
 
@@ -65,6 +66,9 @@ class ResidualApproximation(Approximation):
         likelihood, (rows, shape) = self.likelihood, self.likelihood.rows(points)
         found = likelihood.residuals(likelihood.inputs(rows), rows[:, likelihood.dim :])
         return found.reshape(*shape, found.shape[-1])
+
+    def _stand_in(self, points: Tensor) -> Tensor:
+        return in_chunks(self.likelihood.stand_in, points, self.likelihood.projection.runs)
 
     def _tempered(self, points: Tensor) -> Tensor:
         def tempered(rows: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gp_inverse.emulator.focus import Focus
 from gp_inverse.emulator.inputs import KernelInputs
+from gp_inverse.emulator.links import Links
 from gp_inverse.emulator.model import Emulator
 from gp_inverse.emulator.projection import Projection
 from gp_inverse.gp.fitting import fit_map
@@ -19,16 +20,20 @@ from gp_inverse.surrogates.residual import tuning
 
 
 def build_emulator(
-    data: TrainingData, residuals: Tensor, memory: Memory, kernel: Kernel | None
+    data: TrainingData,
+    residuals: Tensor,
+    memory: Memory,
+    kernel: Kernel | None,
+    links: Links | None,
 ) -> Emulator:
-    """`residuals` (N, k) are the linear functions of the outputs that the likelihood sees.
+    """`residuals` (N, k) are the linear functions of the linked outputs that the likelihood sees.
 
     The kernel gets each feature twice: as it is, and along the last fit's `stiff_axes`.
     """
     (runs, dim), best = data.x.shape, int(data.log_likelihood.argmax())
     gap = data.log_likelihood[best] - data.log_likelihood
     near_gap = gap.kthvalue(min(tuning.NEAR_RUNS_PER_PARAMETER * dim, runs))[0] + dim
-    focus = Focus(best, (gap / near_gap).clamp(max=1e100), residuals, data.is_observed)
+    focus = Focus(best, (gap / near_gap).clamp(max=1e100), residuals, data.is_observed, links)
     axes = identity_like(data.x)
     frame = torch.cat([axes, memory.get("stiff_axes", axes)], 1) / math.sqrt(2)
     # A copy, since the emulator may be moved to another dtype or device.

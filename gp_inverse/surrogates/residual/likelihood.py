@@ -16,12 +16,15 @@ class EmulatedLikelihood(ABC):
     Attributes:
         projection: The emulator's prediction of the residuals, in units of the noise.
         levels: (g,): the noise's unknowns that those units were taken at.
-        observations: How many there are.
+        observations: How many residuals there are.
+        is_slow: Whether the sampler should temper on `stand_in` first.
     """
+
+    is_slow = False
 
     def __init__(self, projection: Projection, dim: int, levels: Tensor, observations: int) -> None:
         self.projection, self.dim, self.levels = projection, dim, levels
-        self.observations = observations
+        self.observations, self.row_elements = observations, projection.runs
 
     @abstractmethod
     def quantile(self, points: Tensor, q: float) -> Tensor:
@@ -43,6 +46,9 @@ class EmulatedLikelihood(ABC):
     def log_scale(self, points: Tensor) -> Tensor | float:
         """The log likelihood where the residuals are zero."""
 
+    def stand_in(self, points: Tensor) -> Tensor:
+        return self.quantile(points, 0.5)
+
     def inputs(self, points: Tensor) -> Tensor:
         return self.projection.input_map(points[:, : self.dim])
 
@@ -52,7 +58,7 @@ class EmulatedLikelihood(ABC):
     def over_points(self, function: LogLikelihood, points: Tensor) -> Tensor:
         """`function` at (..., d + g) points, in chunks."""
         rows, shape = self.rows(points)
-        return in_chunks(function, rows, self.projection.runs).reshape(shape)
+        return in_chunks(function, rows, self.row_elements).reshape(shape)
 
     def log_quantile(self, points: Tensor, q: float) -> Tensor:
         q = check_fraction("The quantile", q)

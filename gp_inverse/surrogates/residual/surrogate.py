@@ -1,10 +1,14 @@
 """The recipe: fit an emulator, and put the likelihood on top of it."""
 
+from collections.abc import Callable
+
 import torch
 from gpytorch.kernels import Kernel
 
 from gp_inverse.emulator.inputs import KernelInputs
 from gp_inverse.emulator.kernel import default_kernel
+from gp_inverse.emulator.links import Links
+from gp_inverse.emulator.model import Emulator
 from gp_inverse.limits import check_fraction
 from gp_inverse.numerics.autodiff import plain_tensors
 from gp_inverse.numerics.least_squares import descend
@@ -12,10 +16,14 @@ from gp_inverse.numerics.randomness import seeded_global_generator
 from gp_inverse.surrogates.interface import Memory, Surrogate, TrainingData
 from gp_inverse.surrogates.misfit import fits_poorly, is_stuck
 from gp_inverse.surrogates.residual import tuning
+from gp_inverse.surrogates.residual.any_noise import AnyNoise, expand, links_for
 from gp_inverse.surrogates.residual.approximation import ResidualApproximation
 from gp_inverse.surrogates.residual.emulation import build_emulator, fit_emulator, memory_of
 from gp_inverse.surrogates.residual.gaussian import GaussianMisfit, compress
 from gp_inverse.surrogates.residual.likelihood import EmulatedLikelihood
+
+# What the emulator is to focus on, its links, and how the likelihood goes on top of it.
+_Plan = tuple[torch.Tensor, Links | None, Callable[[Emulator], EmulatedLikelihood]]
 
 
 class ResidualGP(Surrogate):
@@ -28,6 +36,7 @@ class ResidualGP(Surrogate):
     name = "residual GP"
     needs_outputs = True
     infers_noise = True
+    takes_any_noise = True
     explores_throughout = True
 
     def __init__(self, *, quantile: float = 0.9) -> None:
@@ -49,11 +58,12 @@ class ResidualGP(Surrogate):
 
     @plain_tensors()
     def fit(self, data: TrainingData, memory: Memory, seed: int) -> ResidualApproximation:
-        blocks = compress(data)
-        residuals = torch.cat([block.rows for block in blocks], -1)
-        emulator = build_emulator(data, residuals, memory, self._own_kernel(data, seed))
+        residuals, links, put_on_top = (_constant_gaussian if data.noise is None else _any_noise)(
+            data
+        )
+        emulator = build_emulator(data, residuals, memory, self._own_kernel(data, seed), links)
         report = fit_emulator(emulator, memory, seed)
-        likelihood = GaussianMisfit(emulator, blocks, data.noise_levels)
+        likelihood = put_on_top(emulator)
         return ResidualApproximation(
             emulator=emulator,
             likelihood=likelihood,
@@ -69,6 +79,18 @@ class ResidualGP(Surrogate):
             return None
         with seeded_global_generator(seed), torch.device("cpu"):
             return self.build_kernel(2 * data.x.shape[1])
+
+
+def _constant_gaussian(data: TrainingData) -> _Plan:
+    blocks = compress(data)
+    residuals = torch.cat([block.rows for block in blocks], -1)
+    return residuals, None, lambda emulator: GaussianMisfit(emulator, blocks, data.noise_levels)
+
+
+def _any_noise(data: TrainingData) -> _Plan:
+    links = links_for(data)
+    expansion = expand(data, links)
+    return expansion.rows, links, lambda emulator: AnyNoise(emulator, data, links, expansion)
 
 
 def _temperature(likelihood: EmulatedLikelihood, data: TrainingData) -> float | None:

@@ -14,3 +14,11 @@ CAUTION = 0.1  # the share of the GP's variance that predicted residuals add, as
 DESCENT_STEPS = 10  # of Levenberg-Marquardt, for the least misfit within reach of the best run
 # While the fit is poor the search is tempered, until that misfit's excess is this many times d.
 TEMPERED_EXCESS_PER_PARAMETER = 3
+
+# Noise other than a Gaussian of constant size
+LINEAR_RANGE = 3.0  # times the range of the data: outputs beyond it are compressed
+CURVATURE_STEP = 0.5  # noise levels: long enough to see a kink, such as a Laplace density's
+LEAST_CURVATURE = 0.02  # relative to independent Gaussian noise: about that of errors that last
+HEADROOM = 4.0  # standard deviations: a bound so far off cuts nothing
+MANY_OBSERVATIONS = 300  # from here on, the likelihood costs more than the emulator
+STAND_IN_POWER = 0.5  # it is easier to temper on to a narrower posterior than to a wider one

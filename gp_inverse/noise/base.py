@@ -1,0 +1,118 @@
+"""What every noise model has: arguments that are known or inferred, and perhaps groups."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gp_inverse.errors import InputError
+from gp_inverse.numerics.arrays import as_array
+from gp_inverse.numerics.randomness import CPU
+from gp_inverse.prior.blocks import is_distribution
+from gp_inverse.prior.statement import scalar_block
+
+Values = Mapping[str, Tensor]
+
+
+class Range(NamedTuple):
+    """The values that an argument may take, and that in words."""
+
+    allows: Callable[[np.ndarray], np.ndarray]
+    words: str
+
+
+POSITIVE = Range(lambda value: value > 0, "positive")
+NOT_NEGATIVE = Range(lambda value: value >= 0, "zero or positive")
+CORRELATION = Range(lambda value: abs(value) < 1, "between -1 and 1")
+ANY = Range(np.isfinite, "a number")
+
+
+class Series(NamedTuple):
+    """The k observations that one noise model covers, and their (k,) places in their group."""
+
+    observed: Tensor
+    places: Tensor
+
+
+class NoiseModel:
+    """A subclass names its arguments' `ranges`, and writes `log_prob` and `normal_scores`.
+
+    Each argument is a number, one number per observation, or a distribution, which is then
+    inferred. With `groups`, a label for each observation, it may be a dict of label to value.
+    """
+
+    ranges: ClassVar[Mapping[str, Range]] = {}
+    groups: Sequence[Hashable] | None = None
+
+    def arguments(self) -> dict[str, Any]:
+        """Those that were given, in the order of the signature."""
+        stated = {name: getattr(self, name, None) for name in self.ranges}
+        return {name: value for name, value in stated.items() if value is not None}
+
+    def log_prob(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
+        """(n, k) outputs -> (n,). Each value broadcasts to (n, k). NaN counts as -inf."""
+        raise NotImplementedError
+
+    def normal_scores(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
+        """(1, k) outputs -> (k,) residuals that are standard normal if the model is right, and
+        positive where the output is too high."""
+        raise NotImplementedError
+
+    def resolution(self, series: Series, values: Values) -> Tensor:
+        """About the noise's standard deviation, were the outputs equal to the observations."""
+        raise NotImplementedError
+
+    def log_floor(self, series: Series) -> float | None:
+        """If outputs must be positive: the size below which their logs no longer matter."""
+        return None
+
+    def impossible(self, observed: np.ndarray) -> tuple[np.ndarray, str]:
+        """Which observations it cannot have produced, and what it needs instead."""
+        return np.zeros(len(observed), dtype=bool), ""
+
+    def check_arguments(self) -> None:
+        by_group = [value for value in self.arguments().values() if isinstance(value, Mapping)]
+        if by_group and self.groups is None:
+            raise InputError("groups= (a label per observation) and a dict by label go together.")
+        for name, stated in self.arguments().items():
+            label, allowed = f"The noise {name}", self.ranges.get(name, ANY)
+            if not isinstance(stated, Mapping):
+                _check(stated, label, allowed)
+                continue
+            for group, value in stated.items():
+                if _check(value, f"{label} of group {group!r}", allowed).ndim:
+                    raise InputError(f"{label} of group {group!r} must be one number.")
+
+    def __repr__(self) -> str:
+        given = ", ".join(f"{name}={value!r}" for name, value in self.arguments().items())
+        return f"{type(self).__name__}({given})"
+
+
+def _check(stated: Any, label: str, allowed: Range) -> np.ndarray:
+    if is_distribution(stated):
+        block = scalar_block(stated, label, CPU)
+        ends = torch.cat([block.lower.nextafter(block.upper), block.upper.nextafter(block.lower)])
+        if not any(allowed.allows(x.numpy()).all() for x in (ends, block.sample(4000, seed=0))):
+            raise InputError(
+                f"{label} must be {allowed.words}, but its distribution allows other values. Use "
+                "one that does not, such as a Uniform."
+            )
+        return np.array(1.0)
+    values = as_array(stated, label)
+    # In an array, NaN may stand beside a missing observation; that is checked with them.
+    given = values[~np.isnan(values)] if values.ndim else values[None]
+    if len(wrong := given[~(allowed.allows(given) & np.isfinite(given))]):
+        raise InputError(f"{label} must be {allowed.words} and finite, not {wrong[0]:g}.")
+    return values
+
+
+def normal_log_density(z: Tensor) -> Tensor:
+    return -0.5 * z.square() - math.log(2 * math.pi) / 2
+
+
+def censored_score(z: Tensor) -> Tensor:
+    """The mean of a standard normal, given that it is below z."""
+    return -(normal_log_density(z) - torch.special.log_ndtr(z)).exp()

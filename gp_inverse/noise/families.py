@@ -1,0 +1,238 @@
+"""The noise models other than the Gaussian."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.stats
+import torch
+from torch import Tensor
+
+from gp_inverse.errors import InputError
+from gp_inverse.noise.base import (
+    POSITIVE,
+    NoiseModel,
+    Range,
+    Series,
+    Values,
+    censored_score,
+    normal_log_density,
+)
+
+Labels = Sequence[Hashable] | None
+_LACKING = (NotImplementedError, AttributeError, ValueError, RuntimeError)
+_SMALL_COUNT = 0.05  # an expected count below it is nearly always seen as zero
+_DECADES_BELOW_THE_DATA = 3
+
+
+class StudentTNoise(NoiseModel):
+    """Additive noise with heavy tails, for data that hold blunders."""
+
+    ranges: ClassVar[Mapping[str, Range]] = {"scale": POSITIVE, "df": POSITIVE}
+
+    def __init__(self, scale: Any, df: Any, *, groups: Labels = None) -> None:
+        self.scale, self.df, self.groups = scale, df, groups
+        self.check_arguments()
+
+    def log_prob(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
+        scale, df = values["scale"], values["df"]
+        constant = ((df + 1) / 2).lgamma() - (df / 2).lgamma() - (df * math.pi).log() / 2
+        decay = (((outputs - series.observed) / scale).square() / df).log1p()
+        return (constant - scale.log() - (df + 1) / 2 * decay).sum(-1)
+
+    def normal_scores(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
+        z = ((outputs - series.observed) / values["scale"])[0]
+        tail = scipy.stats.t.sf(z.abs().cpu().numpy(), values["df"].cpu().numpy())
+        return z.sign() * z.new_tensor(scipy.stats.norm.isf(tail.clip(1e-300)).ravel())
+
+    def resolution(self, series: Series, values: Values) -> Tensor:
+        return values["scale"]
+
+
+class LogNormalNoise(NoiseModel):
+    """Multiplicative noise. The output is the median, and `sigma` the sd of the natural log.
+
+    An observation at or below `detection_limit` means "somewhere below the limit".
+    """
+
+    ranges: ClassVar[Mapping[str, Range]] = {"sigma": POSITIVE, "detection_limit": POSITIVE}
+
+    def __init__(self, sigma: Any, detection_limit: Any = None, *, groups: Labels = None) -> None:
+        self.sigma, self.detection_limit, self.groups = sigma, detection_limit, groups
+        self.check_arguments()
+
+    def log_prob(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
+        level, z = self._standardised(outputs, series, values)
+        density = normal_log_density(z) - (values["sigma"] * level).log()
+        if self.detection_limit is not None:
+            is_below = series.observed <= values["detection_limit"]
+            density = torch.where(is_below, torch.special.log_ndtr(z), density)
+        return density.sum(-1)
+
+    def normal_scores(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
+        z = self._standardised(outputs, series, values)[1]
+        is_below = series.observed <= values.get("detection_limit", -math.inf)
+        return -torch.where(is_below, censored_score(z), z)[0]
+
+    def resolution(self, series: Series, values: Values) -> Tensor:
+        return values["sigma"] * series.observed.clamp(min=values.get("detection_limit", 0.0))
+
+    def log_floor(self, series: Series) -> float:
+        positive = series.observed[series.observed > 0]
+        return (float(positive.min()) if len(positive) else 1e-6) * 10**-_DECADES_BELOW_THE_DATA
+
+    def impossible(self, observed: np.ndarray) -> tuple[np.ndarray, str]:
+        return (observed <= 0) & (self.detection_limit is None), "a positive value"
+
+    def _standardised(
+        self, outputs: Tensor, series: Series, values: Values
+    ) -> tuple[Tensor, Tensor]:
+        level = series.observed.clamp(min=values.get("detection_limit", 0.0))
+        # An output of zero or less is as far below the data as can be.
+        return level, (level.log() - outputs.clamp(min=1e-300).log()) / values["sigma"]
+
+
+class _Counts(NoiseModel):
+    def normal_scores(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
+        """Each count's quantile is spread over its own step, or small counts would never pass."""
+        counts, law = series.observed.cpu().numpy(), self._law(_mean(outputs), values)
+        share = np.random.default_rng(0).random(len(counts))
+        below = law.cdf(counts - 1) + share * law.pmf(counts)
+        above = law.sf(counts) + (1 - share) * law.pmf(counts)
+        score = scipy.stats.norm.ppf(np.minimum(below, above).clip(1e-300))
+        return outputs.new_tensor(np.where(below < above, -score, score).ravel())
+
+    def log_floor(self, series: Series) -> float:
+        return _SMALL_COUNT
+
+    def impossible(self, observed: np.ndarray) -> tuple[np.ndarray, str]:
+        return (observed < 0) | (observed % 1 > 0), "a count: a whole number, zero or more"
+
+    def _law(self, mean: Tensor, values: Values) -> Any:
+        raise NotImplementedError
+
+
+class PoissonNoise(_Counts):
+    """Counts whose mean, and variance, is the output."""
+
+    def log_prob(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
+        mean, counts = _mean(outputs), series.observed
+        return mean.log() @ counts - mean.sum(-1) - (counts + 1).lgamma().sum()
+
+    def resolution(self, series: Series, values: Values) -> Tensor:
+        return (series.observed + 0.5).sqrt()
+
+    def _law(self, mean: Tensor, values: Values) -> Any:
+        return scipy.stats.poisson(mean.cpu().numpy())
+
+
+class NegativeBinomialNoise(_Counts):
+    """Counts whose mean is the output, and whose variance is mean + dispersion * mean**2."""
+
+    ranges: ClassVar[Mapping[str, Range]] = {"dispersion": POSITIVE}
+
+    def __init__(self, dispersion: Any, *, groups: Labels = None) -> None:
+        self.dispersion, self.groups = dispersion, groups
+        self.check_arguments()
+
+    def log_prob(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
+        # Below this, the log gammas cancel to rounding, and the law is Poisson's to many digits.
+        mean, counts, dispersion = (
+            _mean(outputs),
+            series.observed,
+            values["dispersion"].clamp(min=1e-9),
+        )
+        size, excess = dispersion.reciprocal(), dispersion * mean
+        ways = (counts + size).lgamma() - size.lgamma() - (counts + 1).lgamma()
+        return (ways + counts * excess.log() - (counts + size) * excess.log1p()).sum(-1)
+
+    def resolution(self, series: Series, values: Values) -> Tensor:
+        return (series.observed + 0.5 + values["dispersion"] * series.observed.square()).sqrt()
+
+    def _law(self, mean: Tensor, values: Values) -> Any:
+        size = values["dispersion"].clamp(min=1e-9).reciprocal()
+        return scipy.stats.nbinom(size.cpu().numpy(), (size / (size + mean)).cpu().numpy())
+
+
+def _mean(outputs: Tensor) -> Tensor:
+    """A solver's rounding can take an expected count just below zero."""
+    return outputs.clamp(min=1e-290)
+
+
+class Noise(NoiseModel):
+    """Your own likelihood, such as `Noise(lambda y, width: Laplace(y, width), width=0.1)`.
+
+    Args:
+        fn: Takes (..., m) outputs, and each unknown by name as (..., 1), all float64 tensors. It
+            returns anything with `log_prob(observations)`, per observation or joint.
+        unknowns: Numbers, one number per observation, or distributions, which are inferred.
+    """
+
+    def __init__(self, fn: Callable[..., Any], /, **unknowns: Any) -> None:
+        if not callable(fn):
+            raise InputError(f"Noise needs a function of the outputs, not {fn!r}.")
+        self.fn, self.groups, self.unknowns = fn, unknowns.pop("groups", None), unknowns
+        self.check_arguments()
+
+    def arguments(self) -> dict[str, Any]:
+        return dict(self.unknowns)
+
+    def log_prob(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
+        try:
+            found = self._law(outputs, values).log_prob(series.observed)
+        except ValueError:  # torch refuses a whole batch for one illegal row.
+            if len(outputs) == 1:
+                return outputs.sum(-1) * 0 - math.inf
+            half = len(outputs) // 2
+            rows = slice(half), slice(half, None)
+            return torch.cat([self.log_prob(outputs[r], series, _rows(values, r)) for r in rows])
+        if found.shape not in (outputs.shape, outputs.shape[:1]):
+            raise InputError(
+                f"The noise's log_prob must have the shape {tuple(outputs.shape)} or "
+                f"{tuple(outputs.shape[:1])}, not {tuple(found.shape)}."
+            )
+        return found.reshape(len(outputs), -1).sum(-1).double()
+
+    def normal_scores(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
+        """From the law's CDF, or else its moments. With neither, the fit cannot be checked."""
+        with suppress(*_LACKING):
+            below = self._law(outputs, values).cdf(series.observed)
+            return -torch.special.ndtri(below.clamp(1e-300, 1 - 1e-16)).reshape(outputs.shape)[0]
+        with suppress(*_LACKING):
+            law = self._law(outputs, values)
+            return ((law.mean - series.observed) / law.variance.sqrt()).nan_to_num(0.0)[0]
+        return torch.zeros_like(series.observed)
+
+    def resolution(self, series: Series, values: Values) -> Tensor:
+        """It only scales the outputs, before the likelihood's curvature weighs them."""
+        observed = series.observed
+        spread = observed.std(correction=0) + 1e-3 * observed.abs().max()
+        return torch.where(spread > 0, spread, 1.0) / 10
+
+    def _law(self, outputs: Tensor, values: Values) -> Any:
+        given = {name: v.expand(len(outputs), v.shape[-1]) for name, v in values.items()}
+        return self.fn(outputs, **given)
+
+
+def _rows(values: Values, rows: slice) -> Values:
+    return {name: value[rows] if value.ndim > 1 else value for name, value in values.items()}
+
+
+class GroupedNoise(NoiseModel):
+    """Each group of observations has a noise model of its own. `groups` has a label for each."""
+
+    def __init__(self, noises: Mapping[Hashable, NoiseModel], groups: Sequence[Hashable]) -> None:
+        if not isinstance(noises, Mapping) or not noises or groups is None:
+            raise InputError("GroupedNoise needs a dict of label to noise, and groups=.")
+        for label, noise in noises.items():
+            if not isinstance(noise, NoiseModel) or noise.groups is not None:
+                raise InputError(
+                    f"The noise of group {label!r} must be a noise model with no groups of its "
+                    f"own, such as PoissonNoise(), not {noise!r}."
+                )
+        self.noises, self.groups = dict(noises), groups
+
+    def __repr__(self) -> str:
+        return f"GroupedNoise({self.noises!r})"

@@ -1,0 +1,124 @@
+"""Gaussian noise, whose size may grow with the output and whose errors may last."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gp_inverse.errors import InputError
+from gp_inverse.noise.base import (
+    ANY,
+    CORRELATION,
+    NOT_NEGATIVE,
+    POSITIVE,
+    NoiseModel,
+    Range,
+    Series,
+    Values,
+    censored_score,
+    normal_log_density,
+)
+
+
+class GaussianNoise(NoiseModel):
+    """Additive Gaussian noise on the observations.
+
+    Each of the first four arguments is a number, one per observation, or a distribution (it is
+    then inferred). With `groups`, it may be a dict from each label to a number or a distribution.
+
+    Args:
+        std: The standard deviation. Beside `covariance`, a factor on that one's root.
+        relative: The standard deviation is `std + relative * abs(output)`.
+        autocorrelation: The standardised residuals are an AR(1) series, within each group.
+        detection_limit: An observation at or below it means "somewhere below the limit".
+        groups: A label for each observation.
+        covariance: The full covariance matrix.
+    """
+
+    relative = autocorrelation = detection_limit = None
+
+    def __init__(
+        self,
+        std: Any = None,
+        relative: Any = None,
+        autocorrelation: Any = None,
+        detection_limit: Any = None,
+        *,
+        groups: Sequence[Hashable] | None = None,
+        covariance: Any = None,
+    ) -> None:
+        self.std, self.relative, self.autocorrelation = std, relative, autocorrelation
+        self.detection_limit, self.groups, self.covariance = detection_limit, groups, covariance
+        if std is None and relative is None and covariance is None:
+            raise InputError("GaussianNoise needs std, relative= or covariance=.")
+        if covariance is not None and (not self.is_constant or groups is not None):
+            raise InputError("Beside covariance=, GaussianNoise takes only one level, as std.")
+        if self.is_constant and groups is not None and not isinstance(std, Mapping):
+            raise InputError("groups= (a label per observation) and a dict by label go together.")
+        if autocorrelation is not None and detection_limit is not None:
+            raise InputError(
+                "autocorrelation and detection_limit cannot be combined: that likelihood has no "
+                "closed form."
+            )
+        self.check_arguments()
+
+    @property
+    def ranges(self) -> Mapping[str, Range]:  # type: ignore[override]
+        return {
+            "std": POSITIVE if self.relative is None else NOT_NEGATIVE,
+            "relative": NOT_NEGATIVE,
+            "autocorrelation": CORRELATION,
+            "detection_limit": ANY,
+        }
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the log likelihood is a sum of squares that are linear in the outputs."""
+        return all(a is None for a in (self.relative, self.autocorrelation, self.detection_limit))
+
+    def log_prob(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
+        std, z, kept_variance = self._innovations(outputs, series, values)
+        density = normal_log_density(z) - std.log()
+        if self.detection_limit is not None:
+            is_below = series.observed <= values["detection_limit"]
+            density = torch.where(is_below, torch.special.log_ndtr(z), density)
+        total = density.sum(-1)
+        return total if kept_variance is None else total - kept_variance.log().sum(-1) / 2
+
+    def normal_scores(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
+        z = self._innovations(outputs, series, values)[1]
+        is_below = series.observed <= values.get("detection_limit", -math.inf)
+        return -torch.where(is_below, censored_score(z), z)[0]
+
+    def resolution(self, series: Series, values: Values) -> Tensor:
+        size = series.observed.abs()
+        return self._std(size + 1e-3 * size.mean() + 1e-300, values)
+
+    def _std(self, outputs: Tensor, values: Values) -> Tensor:
+        if "relative" not in values:
+            return values["std"]
+        return values["relative"] * outputs.abs() + values.get("std", 0.0)
+
+    def _innovations(
+        self, outputs: Tensor, series: Series, values: Values
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The noise's sd, the independent standard residuals, and the share of each one's
+        variance that its predecessor does not explain."""
+        std, observed = self._std(outputs, values), series.observed
+        if self.detection_limit is not None:
+            observed = observed.clamp(min=values["detection_limit"])
+        z = (observed - outputs) / std
+        if self.autocorrelation is None:
+            return std, z, None
+        correlation = values["autocorrelation"]
+        correlation = correlation[..., 1:] if correlation.shape[-1] > 1 else correlation
+        link = correlation ** series.places.diff()
+        kept = 1 - link.square()
+        return std, torch.cat([z[:, :1], (z[:, 1:] - link * z[:, :-1]) * kept.rsqrt()], -1), kept
+
+    def __repr__(self) -> str:
+        if self.covariance is not None:
+            return f"GaussianNoise({'' if self.std is None else f'{self.std!r}, '}covariance=...)"
+        return f"GaussianNoise({self.std!r})" if self.is_constant else super().__repr__()

@@ -1,0 +1,182 @@
+"""Any noise model, laid over the observations that are not missing."""
+
+import math
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gp_inverse.errors import InputError
+from gp_inverse.limits import MAX_NOISE_GROUPS, check_limit
+from gp_inverse.noise.base import NoiseModel, Series, Values
+from gp_inverse.noise.families import GroupedNoise
+from gp_inverse.numerics.arrays import as_array
+from gp_inverse.prior.blocks import is_distribution
+
+
+class _Part(NamedTuple):
+    """One noise model on its `columns`. An argument is known, or an index into the unknowns."""
+
+    model: NoiseModel
+    columns: Tensor | slice
+    series: Series
+    arguments: dict[str, Tensor | int]
+
+    def values(self, unknowns: Tensor) -> Values:
+        return {
+            name: unknowns[:, found, None] if isinstance(found, int) else found
+            for name, found in self.arguments.items()
+        }
+
+
+class Likelihood:
+    """Its outputs are those that have an observation, (n, k), and its unknowns are (n, g).
+
+    Attributes:
+        priors: The prior of each unknown, by its key in `Result.noise_samples`.
+    """
+
+    def __init__(self, noise: NoiseModel, observed: np.ndarray, device: torch.device) -> None:
+        self.priors: dict[Any, Any] = {}
+        self._names: dict[Hashable, str] = {}
+        self._parts, self._device = [], device
+        present = ~np.isnan(observed)
+        self.observed = self._tensor(observed[present])
+        for label, model, members in _groups(noise, len(observed)):
+            if getattr(model, "covariance", None) is not None:
+                raise InputError("A full covariance cannot be part of a GroupedNoise.")
+            wrong, needed = model.impossible(np.where(members & present, observed, 1.0))
+            if wrong.any():
+                raise InputError(
+                    f"The observation at index {wrong.argmax()} is {observed[wrong.argmax()]:g}, "
+                    f"but {type(model).__name__} needs {needed}."
+                )
+            own_label = label if isinstance(noise, GroupedNoise) else None
+            arguments = {
+                name: self._argument(name, stated, label, own_label, members, present)
+                for name, stated in model.arguments().items()
+            }
+            if (used := members & present).any():
+                places = np.flatnonzero(present[members])
+                series = Series(self._tensor(observed[used]), self._tensor(places))
+                columns = torch.as_tensor(np.flatnonzero(members[present]), device=device)
+                self._parts.append(
+                    _Part(model, slice(None) if members.all() else columns, series, arguments)
+                )
+        check_limit("inferred noise arguments", len(self.priors), MAX_NOISE_GROUPS)
+        if not isinstance(noise, GroupedNoise):
+            self._put_in_signature_order(list(noise.arguments()))
+
+    def log_prob(self, outputs: Tensor, unknowns: Tensor) -> Tensor:
+        """(n,), with the normalising constant. It is -inf where an argument is out of range."""
+        unknowns = unknowns.expand(len(outputs), -1)
+        terms = [
+            part.model.log_prob(outputs[:, part.columns], part.series, part.values(unknowns))
+            for part in self._parts
+        ]
+        return torch.stack(terms).sum(0).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def normal_scores(self, outputs: Tensor, unknowns: Tensor) -> Tensor:
+        """Of one run: (k,) and (g,) -> (k,)."""
+        found = torch.empty_like(outputs)
+        for model, columns, series, values in self._at(unknowns):
+            found[columns] = model.normal_scores(outputs[None, columns], series, values)
+        return found.nan_to_num(0.0, 40.0, -40.0)
+
+    def resolution(self, unknowns: Tensor) -> Tensor:
+        """(k,): about each observation's noise."""
+        found = torch.empty_like(self.observed)
+        for model, columns, series, values in self._at(unknowns):
+            found[columns] = model.resolution(series, values).flatten()
+        return found
+
+    def log_floors(self) -> Tensor:
+        """(k,): NaN where an output need not be positive."""
+        found = torch.empty_like(self.observed)
+        for part in self._parts:
+            found[part.columns] = part.model.log_floor(part.series) or math.nan
+        return found
+
+    def group_of(self) -> Tensor:
+        """(k,): the number of each observation's group."""
+        found = torch.empty_like(self.observed, dtype=torch.int64)
+        for number, part in enumerate(self._parts):
+            found[part.columns] = number
+        return found
+
+    def _at(self, unknowns: Tensor) -> Iterator[tuple[NoiseModel, Tensor | slice, Series, Values]]:
+        return ((p.model, p.columns, p.series, p.values(unknowns[None])) for p in self._parts)
+
+    def _tensor(self, values: Any) -> Tensor:
+        return torch.tensor(np.asarray(values), dtype=torch.float64, device=self._device)
+
+    def _argument(
+        self,
+        name: str,
+        stated: Any,
+        label: Hashable,
+        own_label: Hashable | None,
+        members: np.ndarray,
+        present: np.ndarray,
+    ) -> Tensor | int:
+        """`own_label` is None for an argument that all groups share."""
+        if isinstance(stated, Mapping):
+            stated, own_label = stated[label], label
+        if is_distribution(stated):
+            key: Hashable = name if own_label is None else f"{name}[{own_label}]"
+            if name == "std":
+                key = "noise" if own_label is None else own_label
+            self.priors.setdefault(key, stated)
+            self._names[key] = name
+            return list(self.priors).index(key)
+        values = as_array(stated, f"The noise {name}").ravel()
+        if len(values) == 1:
+            return self._tensor(values)
+        if len(values) not in (len(members), members.sum()):
+            raise InputError(
+                f"The noise {name} has {len(values)} values for {members.sum()} observations. "
+                "Give one number, or one per observation."
+            )
+        values = (values[members] if len(values) == len(members) else values)[present[members]]
+        if np.isnan(values).any():
+            index = np.flatnonzero(members & present)[np.isnan(values).argmax()]
+            raise InputError(f"The noise {name} is NaN at index {index}, which has an observation.")
+        return self._tensor(values)
+
+    def _put_in_signature_order(self, signature: list[str]) -> None:
+        found = list(self.priors)
+        keys = sorted(found, key=lambda key: signature.index(self._names[key]))
+        self.priors = {key: self.priors[key] for key in keys}
+        for part in self._parts:
+            for name, argument in part.arguments.items():
+                if isinstance(argument, int):
+                    part.arguments[name] = keys.index(found[argument])
+
+
+def group_members(groups: Any, known: list[Any] | None, count: int) -> dict[Any, np.ndarray]:
+    """Which observations each label has, in the order of the `known` labels, if there are any."""
+    labels = groups.reshape(-1).tolist() if hasattr(groups, "reshape") else list(groups)
+    if len(labels) != count:
+        raise InputError(f"groups has {len(labels)} labels for {count} observations.")
+    known = list(dict.fromkeys(labels)) if known is None else known
+    if unmatched := set(labels) ^ set(known):
+        raise InputError(
+            f"The labels in groups and the keys of the dict must match; "
+            f"{min(map(repr, unmatched))} is in only one of them."
+        )
+    index = {label: position for position, label in enumerate(known)}
+    codes = np.array([index[label] for label in labels])
+    return {label: codes == index[label] for label in known}
+
+
+def _groups(noise: NoiseModel, count: int) -> list[tuple[Hashable, NoiseModel, np.ndarray]]:
+    if noise.groups is None:
+        return [(None, noise, np.ones(count, dtype=bool))]
+    if isinstance(noise, GroupedNoise):
+        members = group_members(noise.groups, list(noise.noises), count)
+        return [(label, noise.noises[label], chosen) for label, chosen in members.items()]
+    keyed = [list(value) for value in noise.arguments().values() if isinstance(value, Mapping)]
+    found = [group_members(noise.groups, keys, count) for keys in keyed or [None]]  # type: ignore[list-item]
+    return [(label, noise, chosen) for label, chosen in found[0].items()]

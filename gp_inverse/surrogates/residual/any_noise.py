@@ -1,0 +1,128 @@
+"""Any noise model on top of the emulator.
+
+The likelihood itself is evaluated at the predicted outputs. What the emulator's uncertainty adds
+comes from its quadratic expansion about the best run, which has the Gaussian's closed form.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gp_inverse.emulator.links import Links
+from gp_inverse.emulator.model import Emulator
+from gp_inverse.noise.likelihood import Likelihood
+from gp_inverse.numerics.normal_tails import truncated_quantile
+from gp_inverse.surrogates.interface import TrainingData
+from gp_inverse.surrogates.residual import tuning
+from gp_inverse.surrogates.residual.gaussian import Block, GaussianMisfit
+from gp_inverse.surrogates.residual.likelihood import EmulatedLikelihood
+
+
+class Expansion(NamedTuple):
+    """The log likelihood near the best run, as `top - |rows|^2 / 2`.
+
+    Attributes:
+        rows: (N, k): each run's residuals, which are linear in its linked outputs.
+        centre: (m,): the best run's linked outputs.
+        to_linked: (k, m): from a change of the residuals to that of the linked outputs.
+    """
+
+    rows: Tensor
+    top: Tensor
+    centre: Tensor
+    to_linked: Tensor
+
+
+def links_for(data: TrainingData) -> Links:
+    """Logs where the noise needs positive outputs. Other outputs are linear over the range of the
+    data and logarithmic far beyond, so that those which blow up are still learnt."""
+    noise = data.noise
+    assert noise is not None
+    floors, observed = noise.log_floors(), noise.observed
+    reach = (observed - observed.median()).abs().max() + noise.resolution(data.noise_levels)
+    is_free = floors.isnan()
+    width = torch.where(is_free, tuning.LINEAR_RANGE * reach, floors)
+    return Links(torch.where(is_free, observed, 0.0), width)
+
+
+def expand(data: TrainingData, links: Links) -> Expansion:
+    noise, best = data.noise, int(data.log_likelihood.argmax())
+    assert noise is not None and data.outputs is not None
+    linked = links.forward(data.outputs[:, data.is_observed])
+    centre = linked[best]
+    unit = noise.resolution(data.noise_levels) * links.log_slope(noise.observed).exp()
+    # N runs span at most N directions.
+    basis, triangle = torch.linalg.qr(((linked - centre) / unit).T)
+    steps = basis.T * unit
+    gradient, curvature = _derivatives(noise, links, centre, steps, data.noise_levels)
+    sizes, axes = torch.linalg.eigh(((curvature + curvature.T) / 2).nan_to_num(0.0, 0.0, 0.0))
+    # Heavy tails bend the wrong way at a blunder, and not at all beyond a detection limit.
+    roots = sizes.abs().clamp(min=tuning.LEAST_CURVATURE).sqrt()
+    residual = -(gradient.nan_to_num(0.0, 0.0, 0.0) @ axes) / roots
+    top = data.log_likelihood[best] + residual @ residual / 2
+    return Expansion(triangle.T @ axes * roots + residual, top, centre, (axes / roots).T @ steps)
+
+
+def _derivatives(
+    noise: Likelihood, links: Links, centre: Tensor, steps: Tensor, unknowns: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The gradient and the negative Hessian along the (k, m) steps, the latter by differences,
+    since a user's likelihood need not have second derivatives."""
+    offsets = tuning.CURVATURE_STEP * steps
+    with torch.enable_grad():
+        linked = torch.cat([centre[None], centre + offsets, centre - offsets]).requires_grad_()
+        total = noise.log_prob(links.inverse(linked), unknowns).sum()
+        slopes = torch.autograd.grad(total, linked)[0] @ steps.T
+    ahead, behind = slopes[1:].chunk(2)
+    return slopes[0], (behind - ahead) / (2 * tuning.CURVATURE_STEP)
+
+
+class AnyNoise(EmulatedLikelihood):
+    def __init__(
+        self, emulator: Emulator, data: TrainingData, links: Links, expansion: Expansion
+    ) -> None:
+        assert data.noise is not None
+        rows, no_levels = expansion.rows, data.noise_levels[:0]
+        self._quadratic = GaussianMisfit(emulator, [Block(0, rows.shape[1], rows)], no_levels)
+        projection, observations = self._quadratic.projection, len(data.noise.observed)
+        super().__init__(projection, data.x.shape[1], data.noise_levels, rows.shape[1])
+        self.row_elements = max(projection.runs, observations)
+        self._noise, self._links, self._top = data.noise, links, expansion.top
+        self._to_linked = projection.bases[0] @ expansion.to_linked
+        self._centre = expansion.centre - projection.offsets @ self._to_linked
+        self.is_slow = observations > tuning.MANY_OBSERVATIONS
+
+    def quantile(self, points: Tensor, q: float) -> Tensor:
+        projection = self.projection
+        means, uncertainty = projection.predict(self.inputs(points))
+        outputs = self._links.inverse(torch.addmm(self._centre, means, self._to_linked))
+        exact = self._noise.log_prob(outputs, points[:, self.dim :]).clamp(min=-1e100)
+        squares, uncertainty = means.square(), uncertainty[:, 0]
+        # Where the likelihood falls more gently than its expansion, so does its uncertainty.
+        fall = (self._top - exact).clamp(min=0) + self.dim
+        ratio = (fall / ((squares.sum(-1) + projection.outside) / 2 + self.dim)).clamp(max=1)
+        linear, quadratic = squares @ projection.scales, projection.scales.square().sum() / 2
+        sd = (uncertainty * (ratio.square() * linear + uncertainty * quadratic) + 1e-100).sqrt()
+        mean = exact - uncertainty * projection.scales.sum() / 2
+        # The bound must not cut where the noise's unknowns have moved, or the emulator is sure.
+        headroom = torch.maximum(self._top - exact, (tuning.HEADROOM * sd).clamp(max=self.dim))
+        return truncated_quantile(mean, sd, exact + headroom, q)
+
+    def stand_in(self, points: Tensor) -> Tensor:
+        """Wider than the expansion, whose own posterior may be too narrow."""
+        return self._top + tuning.STAND_IN_POWER * self._quadratic.quantile(
+            points[:, : self.dim], 0.9
+        )
+
+    def variance(self, points: Tensor) -> Tensor:
+        return self._quadratic.variance(points[:, : self.dim])
+
+    def optimistic(self, points: Tensor) -> Tensor:
+        return self._top + self._quadratic.optimistic(points[:, : self.dim])
+
+    def residuals(self, inputs: Tensor, levels: Tensor) -> Tensor:
+        return self._quadratic.residuals(inputs, levels[:, :0])
+
+    def log_scale(self, points: Tensor) -> Tensor:
+        return self._top
