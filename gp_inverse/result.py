@@ -2,9 +2,9 @@
 
 import html
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -79,6 +79,13 @@ class Runs:
         return len(self.x)
 
 
+class BestRun(NamedTuple):
+    """(d,) and (m,). A bare log likelihood has one output: its value."""
+
+    parameters: np.ndarray
+    outputs: np.ndarray
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
     """The posterior, and how far to trust it.
@@ -101,6 +108,7 @@ class Result:
         predictive: (3, m): the 5%, 50% and 95% points of the simulator's outputs under the
             posterior, without noise. Empty where there is none, and NaN where it is withheld.
         support: (2, d): the prior's lower and upper bounds.
+        best_x: Where the best run was made. Use `best_run`.
         fitted_emulator: The study's own, if it has one. Use `emulator`.
     """
 
@@ -127,6 +135,42 @@ class Result:
     fitted_emulator: Emulator | None = None
     log_evidence_error: float = math.nan
     support: np.ndarray | None = None
+    best_x: np.ndarray | None = None
+
+    @property
+    def best_run(self) -> BestRun | None:
+        """The run of the highest likelihood. None until a run has succeeded."""
+        rows = np.flatnonzero(~self.runs.failed)
+        if not len(rows):
+            return None
+        outputs = self.runs.outputs[rows]
+        if self.best_x is not None:
+            badness = np.abs(self.runs.x[rows] - self.best_x).sum(-1)
+        elif len(self.observations):  # No fit has judged them, or version 0.1 did.
+            std = self.observation_std if len(self.observation_std) else 1.0
+            badness = np.nansum(((outputs - self.observations) / std) ** 2, -1)
+        else:
+            badness = -outputs[:, 0]
+        return BestRun(self.runs.x[rows[badness.argmin()]].copy(), outputs[badness.argmin()])
+
+    def with_columns(self, chosen: np.ndarray) -> "Result":
+        """For plots and priors: its draws of the `chosen` parameters, and of the noise."""
+        further = np.ones(max(0, self.prior_samples.shape[1] - len(chosen)), dtype=bool)
+        return replace(
+            self,
+            samples=self.samples[:, torch.as_tensor(chosen, device=self.samples.device)],
+            names=[name for name, kept in zip(self.names, chosen) if kept],
+            prior_samples=self.prior_samples[:, np.append(chosen, further)],
+            support=None if self.support is None else self.support[:, chosen],
+            runs=replace(self.runs, x=self.runs.x[:, chosen]),
+        )
+
+    @property
+    def is_free(self) -> np.ndarray:
+        """(d,): False for a parameter that was fixed."""
+        if self.support is None:
+            return np.ones(len(self.names), dtype=bool)
+        return self.support[0] != self.support[1]
 
     @cached_property
     def emulator(self) -> Emulator | None:
@@ -169,7 +213,7 @@ class Result:
             return {}
         rows = {}
         for name, draws in self.columns().items():
-            mean, sd = draws.mean(), draws.std()
+            mean, sd = draws.mean(), draws.std() * (np.ptp(draws) > 0)
             digits = int(np.clip(np.log10(abs(mean) / sd + 1) if sd > 0 else 0, 0, 11)) + 4
             quantiles = [f"{value:.{digits}g}" for value in np.quantile(draws, [0.05, 0.5, 0.95])]
             rows[name] = [f"{mean:.{digits}g}", f"{sd:.3g}", *quantiles]
@@ -191,7 +235,7 @@ class Result:
             return [*lines, "Too few runs have succeeded to give a posterior."]
         if math.isnan(self.accuracy):
             return [*lines, "No fresh runs have tested this posterior, so do not rely on it."]
-        if self.accuracy > 0.6 * math.sqrt(len(self.names) + 1):
+        if self.accuracy > 0.6 * math.sqrt(self.is_free.sum() + 1):
             meaning = "do not rely on this posterior"
         elif self.converged:
             meaning = "the posterior is accurate where the runs have been"

@@ -9,13 +9,14 @@ from importlib import resources
 from pathlib import Path
 
 import numpy as np
+import torch
 
 import gp_inverse as gi
 from gp_inverse.cli import CONVERGED, ERROR, NOT_CONVERGED
 from gp_inverse.cli.problem_file import read_problem_file
 from gp_inverse.errors import InputError, SetupError, SimulatorError
 from gp_inverse.limits import MAX_RUNS
-from gp_inverse.prior.prior import Prior
+from gp_inverse.numerics.randomness import CPU
 from gp_inverse.runs.records import Purpose, Request
 from gp_inverse.runs.runners import run_alone
 
@@ -41,14 +42,19 @@ def check(problem: Path) -> int:
     design = {key: value for key, value in stated.options.items() if key in _DESIGN_KEYS}
     learner = gi.ActiveLearner(stated.problem, **design)
     learner._study.check_budget(stated.options.get("max_calls", MAX_RUNS))
-    prior, observed = Prior.of(stated.problem.prior), stated.problem.observed
+    prior, observed = stated.problem.free_prior(CPU), stated.problem.observed
     low, median, high = np.quantile(prior.reference_draws.numpy(), [0.05, 0.5, 0.95], axis=0)
     _say(f"{prior.dim} parameters, with the 5%, 50% and 95% points of draws from the prior:")
     for name, *points in zip(prior.names, low, median, high):
         _say(f"  {name}: {', '.join(f'{point:.3g}' for point in points)}")
     _say(f"{len(observed)} observations, {np.isnan(observed).sum()} missing: {_glimpse(observed)}")
     _say(f"Noise: {stated.noise_text}\nRun: {stated.options}")
-    _say("Trying one run at the prior's medians ...")
+    if prior.log_prob(torch.from_numpy(median[None])).isfinite():
+        _say("Trying one run at the prior's medians ...")
+    else:
+        median = prior.reference_draws[0].numpy()
+        _say("Trying one run at a draw of the prior, as its medians are not allowed ...")
+    median = stated.problem.layout.full(median[None])[0]
     with _executor_at(stated.scheduler) as executor:
         request, timeout = Request(0, median, Purpose.PRIOR), stated.options.get("timeout")
         trial = run_alone(stated.problem.simulator, request, executor=executor, timeout=timeout)

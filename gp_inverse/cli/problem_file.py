@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 
 from gp_inverse.cli.families import read_distribution
-from gp_inverse.cli.python_simulator import PythonSimulator
+from gp_inverse.cli.noise_models import columns_named, is_a_model, read_model, with_limits
+from gp_inverse.cli.python_simulator import PythonSimulator, named_function
 from gp_inverse.cli.sections import NUMBER, Section, suggestion
 from gp_inverse.errors import InputError, SetupError
 from gp_inverse.limits import check_count, check_positive
+from gp_inverse.noise.base import NoiseModel
+from gp_inverse.noise.families import GroupedNoise
 from gp_inverse.noise.gaussian import GaussianNoise
 from gp_inverse.numerics.randomness import resolve_device
 from gp_inverse.problem.inverse_problem import InverseProblem
@@ -83,28 +86,44 @@ def _line_of(error: tomllib.TOMLDecodeError, text: str) -> str:
 
 
 def _read(file: Section, base: Path) -> ProblemFile:
-    file.allow(["simulator", "parameters", "observations", "run"])
+    file.allow(["simulator", "parameters", "constraint", "observations", "run"])
     parameters, observations = file.table("parameters"), file.table("observations")
-    if not parameters.entries:
-        raise InputError("the table [parameters] is empty.")
-    for name, entry in parameters.entries.items():
-        if not isinstance(entry, dict):
-            raise InputError(
-                f'parameters.{name} must be a table, such as {{ distribution = "normal", mean = 0, '
-                f"std = 1 }}, not {entry!r}. A known value belongs in the simulator's own files."
-            )
-    prior = {name: read_distribution(parameters.table(name)) for name in parameters.entries}
+    prior, constraint = _parameters(parameters, file, base)
     options = _run_options(Section("run", file.get("run", dict) or {}), base)
     values, noise = _observations(observations, base)
     with observations.blamed():
-        problem = InverseProblem(None, prior, values, noise)
+        problem = InverseProblem(None, prior, values, noise, constraint=constraint)
     with Section("run", {}).blamed("method"):
         choose_surrogate(options.get("method", "auto"), problem)
     simulator = _simulator(file.table("simulator"), base, options)
     with file.blamed("simulator"):
-        problem = InverseProblem(simulator, prior, values, noise)
+        problem = InverseProblem(simulator, prior, values, noise, constraint=constraint)
     scheduler = options.pop("scheduler", None)
     return ProblemFile(problem, options, scheduler, str(observations.entries["noise"]))
+
+
+def _parameters(section: Section, file: Section, base: Path) -> tuple[dict[str, Any], Any]:
+    """The prior, and the constraint. That may stand among the parameters, or above all tables."""
+    entries, constraint = dict(section.entries), None
+    holder = section if isinstance(entries.get("constraint"), str) else file
+    if (stated := holder.get("constraint", str)) is not None:
+        with holder.blamed("constraint"):
+            constraint = named_function(stated, base)
+        if holder is section:
+            del entries["constraint"]
+    if not entries:
+        raise InputError("the table [parameters] is empty.")
+    for name, entry in entries.items():
+        if isinstance(entry, dict):
+            entries[name] = read_distribution(section.table(name))
+        elif type(entry) not in NUMBER:
+            raise InputError(
+                f'parameters.{name} must be a table, such as {{ distribution = "normal", mean = 0, '
+                f"std = 1 }}, or a number, not {entry!r}."
+            )
+    with section.blamed():
+        InverseProblem.from_log_likelihood(None, entries, constraint=constraint)
+    return entries, constraint
 
 
 def _portable(text: str) -> str:
@@ -168,7 +187,7 @@ def _simulator(section: Section, base: Path, options: dict[str, Any]) -> Any:
         )
 
 
-def _observations(section: Section, base: Path) -> tuple[np.ndarray, GaussianNoise]:
+def _observations(section: Section, base: Path) -> tuple[np.ndarray, NoiseModel]:
     section.allow(["file", "column", "noise", "groups", *_DIALECT_KEYS])
     file = section.require("file", str)
     if not file.isprintable():
@@ -189,26 +208,54 @@ def _observations(section: Section, base: Path) -> tuple[np.ndarray, GaussianNoi
             f"observations.noise is {noise!r}. Give a number in the observations' units, without "
             "quotes, or the name of a column of them."
         )
+    named = noise_column or columns_named(noise)
     with section.blamed():
-        numbers, labels = read_columns(
-            base / _portable(file), [*columns, *noise_column], groups, dialect
+        read = read_columns(
+            base / _portable(file), [*columns, *named], groups, dialect, len(columns)
         )
-    values = np.concatenate(numbers[: len(columns)])
+    values, labels = np.concatenate(read.numbers[: len(columns)]), read.labels
+    by_name = {key: np.tile(x, len(columns)) for key, x in zip(named, read.numbers[len(columns) :])}
     if labels is not None:
         labels = labels * len(columns)
     elif len(columns) > 1 and isinstance(noise, dict) and "distribution" not in noise:
-        labels = [str(name) for name in columns for _ in numbers[0]]
-    std: Any
-    if labels is not None:
-        std, labels = _by_group(section, labels, ~np.isnan(values))
-    else:
-        std = np.tile(numbers[-1], len(columns)) if noise_column else _level(section, "noise")
+        labels = [str(name) for name in columns for _ in read.numbers[0]]
+    found = _noise(section, base, by_name, labels, ~np.isnan(values))
     with section.blamed("noise"):
-        return values, GaussianNoise(std, groups=labels)
+        return values, with_limits(found, values, np.concatenate(read.below))
+
+
+def _noise(
+    section: Section,
+    base: Path,
+    columns: dict[str, np.ndarray],
+    labels: list[str] | None,
+    present: np.ndarray,
+) -> NoiseModel:
+    stated = section.entries["noise"]
+    if is_a_model(stated):
+        return read_model(section.table("noise"), base, columns, labels)
+    if labels is None:
+        std = columns[stated] if isinstance(stated, str) else _level(section, "noise")
+        with section.blamed("noise"):
+            return GaussianNoise(std)
+    levels, labels = _by_group(section, labels, present)
+    with section.blamed("noise"):
+        if not any(isinstance(level, Section) for level in levels.values()):
+            return GaussianNoise(levels, groups=labels)
+    models = {
+        label: read_model(level, base, columns, None)
+        if isinstance(level, Section)
+        else GaussianNoise(level)
+        for label, level in levels.items()
+    }
+    return GroupedNoise(models, labels)
 
 
 def _level(section: Section, key: str) -> Any:
+    """A number, a distribution, or the table of a noise model."""
     level = section.require(key, *NUMBER, dict)
+    if is_a_model(level):
+        return section.table(key)
     return read_distribution(section.table(key)) if isinstance(level, dict) else level
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gp_inverse.cli.sections import suggestion
-from gp_inverse.errors import SetupError
+from gp_inverse.errors import InputError, SetupError
 from gp_inverse.runs.digests import content_digest
 
 
@@ -32,6 +32,14 @@ class PythonSimulator:
 
     def __call__(self, x: np.ndarray) -> Any:
         return self.function()(x)
+
+
+def named_function(stated: str, base: Path) -> Callable:
+    """From "model.py:function", with the path relative to `base`."""
+    file, _, name = stated.rpartition(":")
+    if not file:
+        raise InputError(f'{stated!r} must read "model.py:function".')
+    return PythonSimulator(base / file.replace("\\", "/"), name).function()
 
 
 def load_module(path: Path) -> ModuleType:

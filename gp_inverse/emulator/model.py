@@ -148,6 +148,15 @@ class Emulator(gpytorch.Module):
         """One that later changes do not reach. It shares the outputs, which nothing writes to."""
         return deepcopy(self, {id(self.outputs): self.outputs})
 
+    def widened(self, x: Tensor, columns: Tensor) -> "Emulator | None":
+        """A copy that takes points like `x`, and reads only their `columns`. None if it cannot."""
+        if not isinstance(self.input_map, KernelInputs) or len(x) != len(self.x):
+            return None
+        wider = self.copy()
+        assert isinstance(wider.input_map, KernelInputs)
+        wider.x, wider.input_map.columns = x, columns
+        return wider
+
     def snapshot(self) -> "Emulator":
         """A frozen float64 copy."""
         return self.copy().double().requires_grad_(False).eval()

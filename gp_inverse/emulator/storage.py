@@ -40,7 +40,8 @@ def from_arrays(
     state = {name: torch.from_numpy(array) for name, array in arrays.items()}
     state["outputs"] = torch.from_numpy(outputs[rows])
     points = state["x"]
-    input_map = KernelInputs(Features.of_points(points), points[:1], state["input_map.frame"])
+    frame = points.new_ones(points.shape[1], state["input_map.frame"].shape[1])
+    input_map = KernelInputs(Features.of_points(points), points[:1], frame)
     blank = Focus(0, state["remoteness"], points)
     emulator = Emulator(points, points, input_map=input_map, focus=blank)
     if state.keys() != emulator.state_dict().keys():

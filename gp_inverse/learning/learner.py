@@ -55,9 +55,9 @@ class ActiveLearner:
         self.problem, self._closed = problem, False
         surrogate, rule = choose_surrogate(method, problem), StopRule.of(stop)
         if initial_calls is None:
-            initial_calls = surrogate.default_initial_calls(problem.dim)
+            initial_calls = surrogate.default_initial_calls(problem.free_dim)
         if batch_size is None:
-            batch_size = surrogate.default_batch_size(problem.dim)
+            batch_size = surrogate.default_batch_size(problem.free_dim)
         sizes = (
             check_count("initial_calls", initial_calls, 2),
             check_count("batch_size", batch_size),
@@ -87,7 +87,7 @@ class ActiveLearner:
     @property
     def pending(self) -> Tensor:
         """The (m, d) points that were asked for and not yet told."""
-        return self._study.space.inputs(self._study.ledger.pending).cpu()
+        return self._points(self._study.ledger.pending)
 
     @property
     def converged(self) -> bool:
@@ -108,7 +108,7 @@ class ActiveLearner:
         if study.update() and self._store:
             study.result(quick=True)
         requests = study.request(n or study.missing_initial_calls() or study.batch_size)
-        return study.space.inputs(requests).cpu()
+        return self._points(requests)
 
     def tell(self, x: Any, outputs: Any, *, seconds: Any = None) -> None:
         """Hand in runs, in any order, asked for or not. They are stored before this returns.
@@ -128,7 +128,8 @@ class ActiveLearner:
         study = self._open_study()
         points = np.atleast_2d(torch.as_tensor(x, device="cpu").numpy())
         found = [
-            matching_request(point, study.ledger.pending, study.space.scale) for point in points
+            matching_request(point, study.ledger.pending, study.space.full_scale)
+            for point in points
         ]
         if None in found:
             raise InputError(f"The point {points[found.index(None)].tolist()} is not pending.")
@@ -154,6 +155,10 @@ class ActiveLearner:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _points(self, requests: list[Request]) -> Tensor:
+        points = np.array([request.x for request in requests])
+        return torch.from_numpy(points.reshape(len(requests), self.problem.dim))
+
     def _open_study(self) -> Study:
         if self._closed and self._store:
             raise RunDirectoryError("This learner has been closed. Make a new one on its run_dir.")
@@ -164,7 +169,7 @@ class ActiveLearner:
         check_limit("runs", len(ledger.runs) + len(told), MAX_RUNS)
         known, corrected = {run.x.tobytes(): run for run in ledger.runs}, 0
         for x, outcome in told:
-            request = matching_request(x, ledger.pending, space.scale)
+            request = matching_request(x, ledger.pending, space.full_scale)
             if request is None and (twin := known.get(x.tobytes())):
                 # No new index until it is kept: indices seed the later batches.
                 if not self._overrules(Run.of(Request(twin.index, x, purpose), outcome), twin):

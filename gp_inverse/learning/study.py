@@ -56,7 +56,9 @@ class Study:
         self._fit: Fit | None = None
         self.provenance = Provenance(self.space, store, self.ledger)
         if store:
-            self._surrogate_sources = Sources(rounds.surrogate, "the surrogate")
+            self._surrogate_sources = Sources(
+                (rounds.surrogate, self.space.problem.constraint), "the surrogate"
+            )
             earlier = json.loads(str((stored or {}).get("surrogate", "null")))
             if self.state and self._surrogate_sources.changes_since(earlier):
                 self.state = None
@@ -156,7 +158,7 @@ class Study:
         (runs, pending), first = self.ledger.snapshot(), self.ledger.next_index
         seed = derive_seed(self.rounds.seed, "ask", first)
         if self.state is None or not self._adaptive or len(runs) < self.initial_calls:
-            draws = self._before_the_first_round(count, seed).cpu().numpy()
+            draws = self.space.full(self._before_the_first_round(count, seed)).cpu().numpy()
             return self.ledger.request((x, Purpose.PRIOR) for x in draws)
         seen = set(self.state.latest.runs)
         asked: list[Run | Request] = [*runs, *pending]
@@ -200,9 +202,12 @@ class Study:
             runs=tabulate(runs, problem.dim, problem.observed, problem.output_size),
             objections=objections,
             warnings=warnings,
-            prior_samples=self.space.joint.reference_draws[:2000].cpu().numpy().copy(),
+            prior_samples=self.space.full(self.space.joint.reference_draws[:2000])
+            .cpu()
+            .numpy()
+            .copy(),
             observations=problem.observed.copy(),
-            support=torch.stack([prior.lower, prior.upper]).cpu().numpy(),
+            support=self.space.full(torch.stack([prior.lower, prior.upper])).cpu().numpy(),
         )
         if state is not None:
             with plain_tensors():

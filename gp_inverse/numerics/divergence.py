@@ -29,7 +29,11 @@ def cs_divergence(a: Any, b: Any) -> float:
             f"Both sets of draws need the same number of columns, not {len(first)} and "
             f"{len(second)}. Draws are rows."
         )
-    return float(_marginal_divergences(first, second).max())
+    varies = (first != first[:, :1]).any(-1) | (second != first[:, :1]).any(-1)
+    # A fixed parameter is the same in both, and has no density.
+    return (
+        float(_marginal_divergences(first[varies], second[varies]).max()) if varies.any() else 0.0
+    )
 
 
 def _as_draws(draws: Any, device: torch.device) -> Tensor:

@@ -1,8 +1,8 @@
 """The prior as the library uses it: draws, densities, and two changes of coordinates."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property, reduce
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import torch
@@ -17,13 +17,17 @@ from gp_inverse.prior.statement import read_statement
 from gp_inverse.prior.torch_blocks import as_one_batch
 
 _REFERENCE_DRAWS = 4001
+_LEAST_ALLOWED_SHARE = 5e-4  # of the prior: below it, each round would spend minutes on rejection
+_SHARE_HITS, _SHARE_DRAWS = 2000, 20_000  # so many allowed draws fix the evidence to 0.02
+Constraint = Callable[[Tensor], Tensor]
 
 
 class Prior:
     """Independent blocks of parameters, with names. Points are (n, d) float64 on `device`.
 
     The sampler moves in free coordinates, and surrogates see features. `order` has the position of
-    each of the blocks' columns, if they are not in order.
+    each of the blocks' columns, if they are not in order. With a `constraint`, the
+    prior is cut to it and normalised.
     """
 
     def __init__(
@@ -32,6 +36,7 @@ class Prior:
         names: Sequence[str],
         order: Sequence[int] | None,
         device: torch.device,
+        constraint: Constraint | None = None,
     ) -> None:
         self.blocks, self.names, self.device = tuple(blocks), tuple(names), device
         self.dim, self.is_normalised = len(names), all(block.is_normalised for block in blocks)
@@ -40,6 +45,9 @@ class Prior:
         self.lower = self._joined([block.lower for block in blocks])
         self.upper = self._joined([block.upper for block in blocks])
         self._free = FreeCoordinates(self.lower, self.upper)
+        self._constraint, self._allowed_share = constraint, 1.0
+        if constraint is not None:
+            self._allowed_share = self._measured_share()
         self.reference_draws = self.sample(_REFERENCE_DRAWS, seed=0)
         for name, scale in zip(self.names, self.features.scale.tolist()):
             if not 0 < scale < math.inf:
@@ -49,9 +57,11 @@ class Prior:
                 )
 
     @classmethod
-    def of(cls, stated: Any, device: torch.device = CPU) -> "Prior":
+    def of(
+        cls, stated: Any, device: torch.device = CPU, constraint: Constraint | None = None
+    ) -> "Prior":
         """From any form that `InverseProblem` takes."""
-        return cls(*read_statement(stated, device), device)
+        return cls(*read_statement(stated, device), device, constraint)
 
     def extended(self, blocks: Sequence[Block], names: Sequence[str]) -> "Prior":
         """With further scalar blocks at the end."""
@@ -59,13 +69,40 @@ class Prior:
         longer = (
             None if order is None else [*order.tolist(), *range(self.dim, self.dim + len(names))]
         )
-        return Prior([*self.blocks, *blocks], [*self.names, *names], longer, self.device)
+        constraint = self._constraint and partial(_on_first_columns, self._constraint, self.dim)
+        return Prior(
+            [*self.blocks, *blocks], [*self.names, *names], longer, self.device, constraint
+        )
 
     @cached_property
     def features(self) -> Features:
         return Features(self.reference_draws, self.lower, self.upper)
 
     def sample(self, count: int, seed: int) -> Tensor:
+        if self._constraint is None:
+            return self._uncut_sample(count, seed)
+        kept: list[Tensor] = []
+        while (missing := count - sum(map(len, kept))) > 0 or not kept:
+            tries = min(int(1.2 * missing / self._allowed_share) + 10, 10 * _SHARE_DRAWS)
+            draws = self._uncut_sample(tries, derive_seed(seed, "try", len(kept)))
+            kept.append(draws[self._constraint(draws)])
+        return torch.cat(kept)[:count]
+
+    def _measured_share(self) -> float:
+        assert self._constraint is not None
+        hits = tries = 0
+        while hits < _SHARE_HITS:
+            draws = self._uncut_sample(_SHARE_DRAWS, derive_seed(0, "share", tries))
+            hits, tries = hits + int(self._constraint(draws).sum()), tries + _SHARE_DRAWS
+            if tries >= 5 * _SHARE_DRAWS and hits < _LEAST_ALLOWED_SHARE * tries:
+                raise InputError(
+                    f"The constraint allows {hits} of {tries:,} draws of the prior, which is less "
+                    f"than the limit of one in {1 / _LEAST_ALLOWED_SHARE:.0f}. Narrow the prior, "
+                    "or state an equality by leaving a parameter out."
+                )
+        return hits / tries
+
+    def _uncut_sample(self, count: int, seed: int) -> Tensor:
         draws = [
             block.sample(count, derive_seed(seed, index)) for index, block in enumerate(self.blocks)
         ]
@@ -89,6 +126,15 @@ class Prior:
         return columns if self._order is None else columns[..., self._order.argsort()]
 
     def _log_density(self, x: Tensor) -> Tensor:
+        density = self._uncut_log_density(x)
+        if self._constraint is None:
+            return density
+        # The user's function never sees a point outside the support.
+        allowed = density.isfinite() & x.isfinite().all(-1)
+        allowed[allowed.clone()] = self._constraint(x[allowed])
+        return (density - math.log(self._allowed_share)).masked_fill(~allowed, -math.inf)
+
+    def _uncut_log_density(self, x: Tensor) -> Tensor:
         if not len(x):  # Many distributions cannot reshape an empty batch.
             return x.new_empty(0)
         if self._batch is not None:
@@ -98,3 +144,7 @@ class Prior:
             parts = x.split([block.size for block in self.blocks], -1)
             terms = [block.log_prob(part) for block, part in zip(self.blocks, parts)]
         return reduce(torch.add, terms).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+def _on_first_columns(constraint: Constraint, count: int, x: Tensor) -> Tensor:
+    return constraint(x[:, :count])

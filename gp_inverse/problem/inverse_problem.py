@@ -16,6 +16,7 @@ from gp_inverse.noise.gaussian import GaussianNoise
 from gp_inverse.noise.likelihood import Likelihood
 from gp_inverse.numerics.arrays import as_array
 from gp_inverse.numerics.randomness import CPU
+from gp_inverse.prior.constraint import Constraint, Layout
 from gp_inverse.prior.prior import Prior
 from gp_inverse.prior.statement import scalar_block
 from gp_inverse.problem.noise import NoiseLayout
@@ -33,8 +34,11 @@ class InverseProblem:
             (batch, d) tensor instead. May be None for an `ActiveLearner`.
         prior: A torch, Pyro or SciPy distribution of shape (d,) or (), a dict of name to scalar
             distribution (torch, Pyro or SciPy), or draws, such as an earlier study's `Result`.
+            A number in the dict fixes that parameter.
         observations: Any shape, read in row order. NaN marks a missing one.
         noise: Such as `GaussianNoise`, `PoissonNoise` or your own `Noise`.
+        constraint: Takes the same array as the simulator, and says whether it is allowed. It is
+            called very often. The prior is cut to it and normalised.
     """
 
     observations: Any
@@ -44,7 +48,13 @@ class InverseProblem:
     observation_shape: tuple[int, ...] = ()
 
     def __init__(
-        self, simulator: Callable | None, prior: Any, observations: Any, noise: NoiseModel
+        self,
+        simulator: Callable | None,
+        prior: Any,
+        observations: Any,
+        noise: NoiseModel,
+        *,
+        constraint: Callable | None = None,
     ) -> None:
         if not isinstance(noise, NoiseModel):
             raise InputError(
@@ -55,7 +65,7 @@ class InverseProblem:
         self.observed, self.observation_shape = observed.ravel(), observed.shape
         self.output_size = len(self.observed)
         check_limit("observations", self.output_size, MAX_OBSERVATIONS)
-        self._state(simulator, prior)
+        self._state(simulator, prior, constraint)
         self._present = ~np.isnan(self.observed)
         if np.isinf(self.observed).any():
             raise InputError("An observation is infinite. Mark a missing one with NaN.")
@@ -73,7 +83,12 @@ class InverseProblem:
 
     @classmethod
     def from_log_likelihood(
-        cls, fn: Callable | None, prior: Any, upper_bound: float | None = None
+        cls,
+        fn: Callable | None,
+        prior: Any,
+        upper_bound: float | None = None,
+        *,
+        constraint: Callable | None = None,
     ) -> "InverseProblem":
         """A problem with any likelihood. `fn` takes the parameters and returns a float, or -inf.
 
@@ -84,19 +99,26 @@ class InverseProblem:
             raise InputError(f"upper_bound must be a number or None, not {upper_bound!r}.")
         problem.observations = problem.noise = problem.noise_layout = None
         problem.observed, problem.output_size, problem.level_priors = np.empty(0), 1, {}
-        problem._state(fn, prior)
+        problem._state(fn, prior, constraint)
         problem._present = np.ones(1, dtype=bool)
         problem.upper_bound = math.inf if upper_bound is None else float(upper_bound)
         return problem
 
-    def _state(self, simulator: Callable | None, prior: Any) -> None:
+    def _state(self, simulator: Callable | None, prior: Any, constraint: Callable | None) -> None:
         if simulator is not None and not callable(simulator):
             raise InputError(f"The simulator must be callable, not a {type(simulator).__name__}.")
-        self.simulator, self.prior = simulator, prior
-        self.names = list(Prior.of(prior).names)
+        self.simulator, self.prior, self.constraint = simulator, prior, constraint
+        self.layout = Layout(prior)
+        free_names = list(self.free_prior(CPU).names)
+        self.names, self.free_dim = self.layout.names or free_names, len(free_names)
         # Outside simulators check themselves against the problem now, before any run is spent.
         if hasattr(type(simulator), "bind_problem"):
             simulator.bind_problem(self.names, self.output_size)  # type: ignore[union-attr]
+
+    def free_prior(self, device: torch.device) -> Prior:
+        """Of the parameters that are not fixed, cut to the constraint."""
+        cut = None if self.constraint is None else Constraint(self.constraint, self.layout)
+        return Prior.of(self.layout.free_prior, device, cut)
 
     @property
     def dim(self) -> int:

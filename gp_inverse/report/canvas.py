@@ -35,3 +35,7 @@ def require(result: Result, available: bool, what: str) -> None:
         raise InputError(
             f"This result has no {what} to plot ({result.calls} calls, {result.stop_reason})."
         )
+
+
+def without_fixed(result: Result) -> Result:
+    return result if result.is_free.all() else result.with_columns(result.is_free)

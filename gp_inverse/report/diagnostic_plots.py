@@ -3,7 +3,17 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from gp_inverse.report.canvas import AS_TEXT, BLUE, GREY, ORANGE, RED, label, panels, require
+from gp_inverse.report.canvas import (
+    AS_TEXT,
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    label,
+    panels,
+    require,
+    without_fixed,
+)
 from gp_inverse.result import Result
 
 _MOST_OBSERVATIONS_DRAWN = 10_000
@@ -64,6 +74,7 @@ def plot_checks(result: Result) -> Figure:
 def plot_runs(result: Result) -> Figure:
     """Where the runs went and where they failed: each parameter as a quantile of its prior, and
     the two parameters that best tell failures from successes."""
+    result = without_fixed(result)
     runs, dim = result.runs, len(result.names)
     require(result, len(runs) > 0, "runs")
     scale = result.prior_samples if len(result.prior_samples) else runs.x

@@ -52,7 +52,7 @@ def write_report(result: Result, path: str | os.PathLike) -> None:
         ),
         (
             plot_pairs,
-            has_samples and len(result.columns()) > 1,
+            has_samples and result.is_free.sum() + len(result.noise_samples) > 1,
             "Pairs",
             "A slanted or bent cloud is a combination that the data cannot tell apart.",
         ),

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gp_inverse.errors import InputError
-from gp_inverse.report.canvas import AS_TEXT, BLUE, GREY, label, panels, require
+from gp_inverse.report.canvas import AS_TEXT, BLUE, GREY, label, panels, require, without_fixed
 from gp_inverse.result import Result
 
 _MOST_PAIRED = 6
@@ -23,6 +23,7 @@ def _span(draws: np.ndarray) -> tuple[float, float]:
 def plot_marginals(result: Result) -> Figure:
     """Each posterior marginal, over the prior's density in the same range."""
     require(result, len(result.samples) > 0, "samples")
+    result = without_fixed(result)
     columns = result.columns()
     across = (
         len(columns)
@@ -86,6 +87,7 @@ def _correlations(draws: np.ndarray) -> np.ndarray:
 def plot_pairs(result: Result, names: Sequence[str] | None = None) -> Figure:
     """Joint densities of `names`. By default the six most correlated, and all correlations."""
     require(result, len(result.samples) > 0, "samples")
+    result = without_fixed(result)
     columns = result.columns()
     every, draws = list(columns), np.column_stack(list(columns.values()))
     if names is not None and (unknown := [name for name in names if name not in columns]):

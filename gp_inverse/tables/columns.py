@@ -3,7 +3,7 @@
 import io
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from gp_inverse.errors import InputError
 from gp_inverse.tables.decoding import decode, fold, read_bytes
 from gp_inverse.tables.grids import Grid, sheet_grids, text_grids
+from gp_inverse.tables.numbers import Cell, is_number
 from gp_inverse.tables.table import NotThisGrid, Table
 
 Column = str | int | None
@@ -32,14 +33,24 @@ class Dialect:
 class Columns(NamedTuple):
     numbers: list[np.ndarray]
     labels: list[str] | None
+    below: Sequence[np.ndarray] = ()
+
+
+class _Limit(str):
+    """The number in a cell such as "<0.2"."""
 
 
 def read_columns(
-    path: Path, columns: Sequence[Column], labels: str | None = None, dialect: Dialect | None = None
+    path: Path,
+    columns: Sequence[Column],
+    labels: str | None = None,
+    dialect: Dialect | None = None,
+    censored: int = 0,
 ) -> Columns:
     """Columns of numbers, by name or by position from 0, and one of `labels`.
 
-    A column of None means the file's only numbers. An empty cell is NaN, and keeps its place.
+    A column of None means the file's only numbers. An empty cell is NaN, and keeps its place. In
+    the first `censored` columns, a cell such as "<0.2" is 0.2, and is marked in `below`.
     """
     content, dialect = read_bytes(path), dialect or Dialect()
     names = [name for name in (*columns, labels) if isinstance(name, str)]
@@ -47,16 +58,34 @@ def read_columns(
         if dialect.decimal not in (None, ".", ","):
             raise InputError(f'decimal must be "." or ",", not {dialect.decimal!r}')
         if content.startswith(NPY_MAGIC):
-            return _from_array(load_array(content), columns, labels)
+            found = _from_array(load_array(content), columns, labels)
+            return found._replace(below=[np.zeros(len(x), bool) for x in found.numbers[:censored]])
         if content.startswith(_OLD_EXCEL_MAGIC):
             raise InputError("it is an old or protected Excel file; save it as .xlsx or CSV")
         if content.startswith(_ZIP_MAGIC):
             grids = sheet_grids(content, dialect.sheet)
         else:
             grids = text_grids(decode(content, dialect.encoding, names)[0], dialect.delimiter)
-        return _one_reading(grids, names, columns, labels, dialect)
+        grids = [_with_limits_marked(grid) for grid in grids] if censored else grids
+        found = _one_reading(grids, names, columns, labels, dialect)
+        if any(marks.any() for marks in found.below[censored:]):
+            raise InputError('only an observation may be given with "<"')
+        return found._replace(below=found.below[:censored])
     except InputError as error:
         raise InputError(f"{path.name}: {error}{'' if str(error)[-1] in '.?' else '.'}") from None
+
+
+def _with_limits_marked(grid: Grid) -> Grid:
+    def marked(cell: Cell) -> Cell:
+        is_limit = isinstance(cell, str) and cell.lstrip()[:1] in ("<", "\u2264")
+        return _Limit(rest) if is_limit and is_number(rest := str(cell).lstrip()[1:]) else cell
+
+    rows = [row._replace(cells=[marked(cell) for cell in row.cells]) for row in grid.rows]
+    return replace(grid, rows=rows)
+
+
+def _below(table: Table, index: int) -> np.ndarray:
+    return np.array([isinstance(row.cells[index], _Limit) for row in table.rows])
 
 
 def _one_reading(
@@ -95,7 +124,8 @@ def _from_table(
         if len(table.rows) == 1 and len(numeric) > 1 and len(columns) == 1 and not table.header:
             across = range(numeric[0] if table.texts(0)[0] else 0, table.width)
             cells = [table.numbers(index, dialect.decimal) for index in across]
-            return Columns([np.concatenate(cells)], None)
+            below = [np.concatenate([_below(table, index) for index in across])]
+            return Columns([np.concatenate(cells)], None, below)
         taken = {table.index_of(column) for column in (*columns, labels) if column is not None}
         numeric = [index for index in numeric if index not in taken]
         if len(numeric) != 1:
@@ -117,7 +147,10 @@ def _from_table(
                 "there, or remove the line"
             )
     numbers = [table.numbers(index, dialect.decimal) for index in indices]
-    return Columns(numbers, None if labels is None else table.texts(table.index_of(labels)))
+    texts = None if labels is None else table.texts(at := table.index_of(labels))
+    if texts is not None:  # A label such as "<5" is no limit.
+        texts = ["<" * int(mark) + str(text) for text, mark in zip(texts, _below(table, at))]
+    return Columns(numbers, texts, [_below(table, index) for index in indices])
 
 
 def _may_be_two_columns(table: Table) -> bool:

@@ -27,6 +27,7 @@ def search_points(
     if columns is not None and around is not None:
         rows = torch.arange(len(draws), device=draws.device) % len(around)
         draws = torch.where(columns, draws, around[rows])
+        draws = draws[space.parameters.log_prob(draws).isfinite()]
     points = draws[_farthest_first(space, draws, visited, count, columns)]
     if len(responsive):
         near = _nearby(space, responsive, visited, (count + 1) // 2, seed)

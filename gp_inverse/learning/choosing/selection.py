@@ -94,6 +94,9 @@ class Chooser:
     def _take(self, candidates: Tensor, count: int, purpose: Purpose, choices: int = 1) -> None:
         """Up to `count`, which the surrogate picks among the first `choices` times as many."""
         dim, wanted = self._fit.space.dim, max(count, min(choices * count, tuning.LARGEST_POOL))
+        space = self._fit.space
+        if space.problem.constraint is not None:
+            candidates = candidates[space.parameters.log_prob(candidates[:, :dim]).isfinite()]
         rows = candidates[:, :dim].cpu().numpy()
         distinct = {row.tobytes(): index for index, row in reversed(list(enumerate(rows)))}
         pool = sorted(index for key, index in distinct.items() if key not in self._used)[:wanted]
@@ -102,4 +105,4 @@ class Chooser:
             pool = [pool[pick] for pick in picks]
         self._used.update(rows[index].tobytes() for index in pool)
         self._occupied = torch.cat([self._occupied, candidates[pool, :dim]])
-        self._chosen += [(rows[index], purpose) for index in pool]
+        self._chosen += [(x, purpose) for x in space.problem.layout.full(rows[pool])]

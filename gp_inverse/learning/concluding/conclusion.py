@@ -49,7 +49,9 @@ def with_posterior(
     errors = errors[: state.history[-1].fresh_runs]
     if not bare.converged and state.confirmed is not None:
         confirming = recent_errors(state.checks, state.confirmed.number + 1, 3)
-        expected_change = tuning.SAMPLING_CHANGE + spread(confirming) ** 2 / len(bare.names)
+        expected_change = (
+            tuning.SAMPLING_CHANGE + spread(confirming) ** 2 / state.latest.points.shape[1]
+        )
         if cs_divergence(snapshot.points, state.confirmed.points) > expected_change:
             snapshot, errors = state.confirmed, confirming
             calls = state.history[snapshot.number - 1].calls
@@ -72,7 +74,8 @@ def with_posterior(
     x, levels = points[:, : space.dim].contiguous(), points[:, space.dim :]
     result = replace(
         bare,
-        samples=x,
+        samples=space.full(x),
+        best_x=fit.best_run.x.copy(),
         noise_samples=dict(zip(space.problem.level_priors, levels.T.contiguous())),
         log_evidence=evidence.log + space.log_constant,
         log_evidence_error=math.hypot(evidence.error, _evidence_error(errors)),
@@ -99,4 +102,9 @@ def _evidence_error(errors: Tensor) -> float:
 def _emulator_of(fit: Fit) -> Emulator | None:
     """A copy that the result's holder may change."""
     emulator = getattr(fit.approximation, "emulator", None)
-    return emulator.copy() if isinstance(emulator, Emulator) else None
+    if not isinstance(emulator, Emulator):
+        return None
+    if not len(fixed := fit.space.problem.layout.values):
+        return emulator.copy()
+    x = fit.space.tensor([run.x for run in fit.successes])
+    return emulator.widened(x, fit.space.tensor(fixed).isnan().nonzero()[:, 0])

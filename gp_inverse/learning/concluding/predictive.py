@@ -36,7 +36,7 @@ def predictive_bands(fit: Fit, x: Tensor, emulator: Callable[[], Emulator | None
     if not forecasts.any() or (model := emulator()) is None:
         return Bands(bands, [])
     for columns in _chunks(forecasts):
-        bands[:, columns] = _forecast(model, x[: tuning.FORECAST_DRAWS], columns)
+        bands[:, columns] = _forecast(model, fit.space.full(x[: tuning.FORECAST_DRAWS]), columns)
     if not len(withheld := np.flatnonzero(forecasts & np.isnan(bands[0]))):
         return Bands(bands, [])
     positions = ", ".join(map(str, withheld[:5])) + (", ..." if len(withheld) > 5 else "")

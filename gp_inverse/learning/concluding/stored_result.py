@@ -41,6 +41,7 @@ def to_arrays(result: Result) -> dict[str, Any]:
         "samples": result.samples.cpu().numpy(),
         "noise_samples": np.array(levels).reshape(len(levels), len(result.samples)),
         **{name: getattr(result, name) for name in _ARRAYS},
+        **({} if result.best_x is None else {"best_x": result.best_x}),
         **{_EMULATOR + name: array for name, array in emulator.items()},
     }
 
@@ -74,7 +75,7 @@ def load(run_dir: str | os.PathLike) -> Result:
     if stored is not None:
         about = json.loads(str(stored["about"]))
         fields |= {name: about[name] for name in _FIELDS if name in about}
-        fields |= {name: stored[name] for name in _ARRAYS if name in stored}
+        fields |= {name: stored[name] for name in (*_ARRAYS, "best_x") if name in stored}
         fields["samples"] = torch.from_numpy(stored["samples"])
         fields["noise_samples"] = dict(
             zip(about["noise_groups"], torch.from_numpy(stored["noise_samples"]))

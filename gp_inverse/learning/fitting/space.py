@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from gp_inverse.noise.likelihood import Likelihood
-from gp_inverse.prior.prior import Prior
 from gp_inverse.prior.statement import scalar_block
 from gp_inverse.problem.inverse_problem import InverseProblem
 from gp_inverse.runs.records import Request, Run
@@ -21,13 +20,14 @@ Point = TypeVar("Point", bound=Run | Request)
 
 
 class Space:
-    """`parameters` is the prior of the d parameters. `joint` adds the g inferred noise levels."""
+    """`parameters` is the prior of the d free parameters. `joint` adds the noise's g unknowns."""
 
     def __init__(self, problem: InverseProblem, device: torch.device) -> None:
-        self.problem, self.device, self.dim = problem, device, problem.dim
-        self.joint = self.parameters = Prior.of(problem.prior, device)
+        self.problem, self.device, self.dim = problem, device, problem.free_dim
+        self.joint = self.parameters = problem.free_prior(device)
         draws = self.parameters.reference_draws
         self.scale = (draws - draws.median(0)[0]).abs().median(0)[0].cpu().numpy()
+        self.full_scale = np.abs(problem.layout.full(self.scale[None])[0]) + 1e-300
         self.noise_group, self.log_constant = None, 0.0
         if problem.noise_layout is not None:
             self.log_constant = problem.noise_layout.log_constant
@@ -56,6 +56,8 @@ class Space:
             trials = torch.stack([1.1 * observed + 0.1, 0.7 * observed + 0.01, 0 * observed + 0.5])
             values = np.frexp(self.noise.log_prob(trials, unknowns).cpu().numpy())
             arrays += [values[0].round(9), values[1]]
+        if len(problem.layout.values) or problem.constraint is not None:
+            arrays += [problem.layout.values, problem.constraint is not None]
         digest = hashlib.sha256()
         for array in arrays:
             digest.update(np.ascontiguousarray(array).tobytes())
@@ -70,7 +72,14 @@ class Space:
 
     def inputs(self, runs: Sequence[Run | Request]) -> Tensor:
         """(N, d), of runs or requests."""
-        return self.tensor([run.x for run in runs]).reshape(len(runs), self.dim)
+        return self.tensor(self.problem.layout.free(self._stated(runs)))
+
+    def full(self, points: Tensor) -> Tensor:
+        """With the fixed parameters in their places, as the simulator and the user see them."""
+        return self.tensor(self.problem.layout.full(points.cpu().numpy()))
+
+    def _stated(self, runs: Sequence[Run | Request]) -> np.ndarray:
+        return np.array([run.x for run in runs]).reshape(len(runs), self.problem.dim)
 
     def succeeded(self, run: Run) -> bool:
         return run.outputs is not None and self.problem.is_usable(run.outputs)
@@ -81,7 +90,10 @@ class Space:
             return []
         x = self.inputs(runs)
         inside = ((x >= self.parameters.lower) & (x <= self.parameters.upper)).all(-1)
-        return [run for run, keep in zip(runs, inside.tolist()) if keep]
+        if self.problem.constraint is not None:
+            inside &= self.parameters.log_prob(x).isfinite()
+        usable = inside.cpu().numpy() & self.problem.layout.has_the_fixed_values(self._stated(runs))
+        return [run for run, keep in zip(runs, usable) if keep]
 
     def levels_of(self, points: Tensor) -> Tensor:
         """The median of each noise level among (n, d + g) points."""

@@ -58,7 +58,7 @@ def _unknown(fit: Fit, key: object) -> str:
 
 
 def _named(fit: Fit, chosen: Tensor) -> str:
-    return ", ".join(repr(name) for name, pick in zip(fit.space.problem.names, chosen) if pick)
+    return ", ".join(repr(name) for name, pick in zip(fit.space.parameters.names, chosen) if pick)
 
 
 def _groups(fit: Fit) -> Iterator[tuple[str, np.ndarray, bool]]:
@@ -115,7 +115,7 @@ def _levels_in_their_tails(fit: Fit, posterior: Tensor) -> Iterator[str]:
 
 def _parameters_in_their_tails(fit: Fit, posterior: Tensor) -> Iterator[str]:
     """Outputs in the wrong units can fit perfectly, if a parameter scales them."""
-    for column, name in enumerate(fit.space.problem.names):
+    for column, name in enumerate(fit.space.parameters.names):
         draws, value = fit.space.joint.reference_draws[:, column], posterior[:, column].median()
         is_beyond = not draws.min() <= value <= draws.max()
         if is_beyond and _density_ratio(fit, column, value, draws.median()) < tuning.THIN_TAIL:

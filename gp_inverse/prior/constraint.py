@@ -1,0 +1,80 @@
+"""The parameters as the simulator sees them: some fixed, and perhaps bound by a constraint."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gp_inverse.errors import InputError
+
+
+class Layout:
+    """Splits a stated prior into the `free_prior` and the numbers beside it.
+
+    Attributes:
+        values: (D,): each parameter's fixed value, and NaN where it is free. Empty if all are.
+    """
+
+    def __init__(self, stated: Any) -> None:
+        self.free_prior, self.values, self.names = stated, np.empty(0), []
+        if hasattr(stated, "with_columns"):  # A Result, whose constant columns stay fixed.
+            if not (is_free := stated.is_free).all():
+                self.names, self.free_prior = list(stated.names), stated.with_columns(is_free)
+                self.values = np.where(is_free, np.nan, stated.support[0])
+        elif isinstance(stated, Mapping) and any(map(_is_number, stated.values())):
+            self.names = list(stated)
+            self.free_prior = {key: value for key, value in stated.items() if not _is_number(value)}
+            fixed = {name: float(stated[name]) for name in stated if name not in self.free_prior}
+            self.values = np.array([fixed.get(name, np.nan) for name in stated])
+            if wrong := [name for name, value in fixed.items() if not np.isfinite(value)]:
+                raise InputError(f"The fixed value of {wrong[0]!r} must be finite.")
+            if not self.free_prior:
+                raise InputError("Every parameter is fixed. Give at least one a distribution.")
+
+    def full(self, x: np.ndarray) -> np.ndarray:
+        """(n, d + g) -> (n, D + g), with the fixed values in their places."""
+        if not len(self.values):
+            return x
+        is_free = np.isnan(self.values)
+        rows = np.tile(self.values, (len(x), 1))
+        rows[:, is_free] = x[:, : is_free.sum()]
+        return np.hstack([rows, x[:, is_free.sum() :]])
+
+    def free(self, x: np.ndarray) -> np.ndarray:
+        return x[..., np.isnan(self.values)] if len(self.values) else x
+
+    def has_the_fixed_values(self, x: np.ndarray) -> np.ndarray:
+        """(n, D) -> (n,), allowing for a trip through a text file of six digits."""
+        if not len(self.values):
+            return np.ones(len(x), dtype=bool)
+        return (np.isnan(self.values) | np.isclose(x, self.values, rtol=1e-5, atol=0)).all(-1)
+
+
+def _is_number(value: Any) -> bool:
+    is_scalar_array = isinstance(value, Tensor | np.ndarray) and value.ndim == 0
+    return is_scalar_array or (isinstance(value, Real) and not isinstance(value, bool))
+
+
+class Constraint:
+    """The user's `allows`, which takes one point as the simulator does, for (n, d) free points."""
+
+    def __init__(self, allows: Callable[[np.ndarray], Any], layout: Layout) -> None:
+        if not callable(allows):
+            raise InputError(f"constraint must be a function of the parameters, not {allows!r}.")
+        self._allows, self._layout = allows, layout
+
+    def __call__(self, x: Tensor) -> Tensor:
+        points, answers = self._layout.full(x.detach().cpu().numpy().copy()), []
+        try:
+            for point in points:
+                answers.append(self._allows(point))
+        except Exception as error:
+            where = points[len(answers)].tolist()
+            raise InputError(f"The constraint raised {error!r} at {where}.") from error
+        found = np.array(answers if len(answers) else np.empty(0, dtype=bool))
+        if found.dtype != bool or found.size != len(points):
+            raise InputError(f"The constraint must return True or False, not {answers[0]!r}.")
+        return torch.as_tensor(found.ravel(), device=x.device)
