@@ -97,5 +97,8 @@ def with_limits(noise: NoiseModel, observed: np.ndarray, is_below: np.ndarray) -
     others = np.nextafter(observed, -np.inf) if stated is None else stated
     if isinstance(noise, LogNormalNoise) and stated is None and (observed[~is_below] <= 0).any():
         others = np.where(observed > 0, others, np.nan)
-    limits: dict[str, Any] = {"detection_limit": np.where(is_below, observed, others), "groups": noise.groups}
+    limits: dict[str, Any] = {
+        "detection_limit": np.where(is_below, observed, others),
+        "groups": noise.groups,
+    }
     return type(noise)(**noise.arguments() | limits)

@@ -5,9 +5,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from gp_inverse.noise.base import NoiseModel
     from gp_inverse.problem.inverse_problem import InverseProblem
 
-__all__ = ["diffusion", "gaussian", "lung", "lynx_hare", "ring"]
+__all__ = ["diffusion", "gaussian", "influenza", "lung", "lynx_hare", "ring"]
 
 
 def _builder(module: str, name: str) -> Callable[..., "InverseProblem"]:
@@ -31,6 +32,11 @@ def gaussian(dim: int = 10, seed: int = 0) -> "InverseProblem":
 def lynx_hare() -> "InverseProblem":
     """The Lotka-Volterra equations, on the Hudson's Bay Company's pelt counts."""
     return _builder("predator_prey", "lynx_hare")()
+
+
+def influenza(noise: "NoiseModel | None" = None) -> "InverseProblem":
+    """An epidemic's two rates from 14 daily counts, by default with overdispersion inferred."""
+    return _builder("boarding_school", "influenza")(noise)
 
 
 def diffusion(seed: int = 0) -> "InverseProblem":
