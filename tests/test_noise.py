@@ -161,7 +161,7 @@ def test_a_study_finds_the_posterior_and_the_evidence(kind, tmp_path):
         found = law(model(x))
         return np.nansum((found.logpmf if kind == "counts" else found.logpdf)(observed), -1)
 
-    draws = rng.lognormal([1, -1], 1, (400_000, 2))
+    draws = rng.lognormal([1, -1], 1, (1_200_000, 2))
     problem = decay.problem(model, observations=observed, noise=noise)
     result = gi.solve(problem, max_calls=80, seed=0, progress=False, run_dir=tmp_path)
     evidence = np.logaddexp.reduce(log_likelihood(draws)) - math.log(len(draws))

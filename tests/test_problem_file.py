@@ -122,7 +122,7 @@ def test_forms_of_noise(noise, std, inferred, write):
         (", high = 2", "", "parameters.slope.high is missing"),
         ("high = 2", "high = -2", "parameters.slope.low must be below high"),
         ("high = 2", "high = inf", "parameters.slope.high must be finite"),
-        (UNIFORM, "3", "parameters.slope must be a table"),
+        (UNIFORM, '"3"', "parameters.slope must be a table"),
         ("noise = 0.1", "noise = 0", "observations.noise: The noise std must be positive"),
         ("noise = 0.1", "noise = 0,1", "line 11"),
         ("noise = 0.1", 'noise = "eror"', "did you mean 'error'?"),
@@ -163,7 +163,7 @@ def test_check_shows_what_it_read_and_tries_one_run(write, capsys):
         ("= 40", "= 5", "below the initial design"),
         ("= 40", '= 40\nearlier_runs = "nowhere"', "not a run directory"),
         ("noise = 0.1", 'noise = "5%"', "without quotes"),
-        (UNIFORM, "20", "A known value belongs"),
+        (UNIFORM, "20", "Every parameter is fixed"),
     ],
 )
 def test_check_refuses_what_run_would(old, new, expected, write, capsys):

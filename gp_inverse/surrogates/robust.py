@@ -16,7 +16,6 @@ from gp_inverse.gp.likelihood import TruncatedLogNormalLikelihood
 from gp_inverse.gp.modules import LogScale, exponential_prior, normal_prior
 from gp_inverse.gp.predictor import Predictor
 from gp_inverse.numerics.normal_tails import truncated_quantile
-from gp_inverse.surrogates.acquisition import LogLikelihood
 from gp_inverse.surrogates.interface import Memory, TrainingData
 from gp_inverse.surrogates.scalar import CGPMAP2, ScalarApproximation
 
@@ -33,7 +32,9 @@ _LOG_DISCOUNT = math.log(1e-3), 3.0  # the prior of the noise variance at the fl
 # its draws is one run made five times. The search is tempered until their gap is this times d.
 _TEMPERED_GAP_PER_PARAMETER = 3
 _POSTERIOR_GAP, _CLEARANCE = 10.0, 3.0  # nats below the best, and local units from such runs
-_FAR = 30.0  # a temperature at which the best runs are nowhere near the posterior
+# At such temperatures the best runs are nowhere near the posterior. One round in a few then fits
+# the logs of the values, which miss a narrow valley, and beyond the second every round does.
+_FAR, _FAR_PERIOD, _VERY_FAR = 30.0, 4, 1e5
 _WIDEST_SD = 0.03  # of the way from the floor to the bound: about the gap of the near runs
 _LOCAL = "local_"
 
@@ -59,15 +60,16 @@ class RobustCGPMAP(CGPMAP2):
         knee = _KNEE * (gap[near[-1]] + dim)
         data = replace(data, rejected=_clear_of_the_posterior(data, gap))
         has_rejected = data.rejected is not None and len(data.rejected) > 0
+        temperature = float(gap[near[-1]]) / (_TEMPERED_GAP_PER_PARAMETER * dim)
+        is_wide = gap.max() > _WIDE_RANGE * knee
+        if is_wide and temperature > _FAR and (temperature > _VERY_FAR or seed % _FAR_PERIOD == 0):
+            return self._logarithmic(data, near, seed)
         if has_rejected:
             whole = self._discounted(data, values.min() - dim, 0 * gap, memory, seed, local=False)
         else:
             whole = super().fit(data, memory, seed)
-        temperature = float(gap[near[-1]]) / (_TEMPERED_GAP_PER_PARAMETER * dim)
-        is_wide = gap.max() > _WIDE_RANGE * knee
-        search = self._logarithmic(data, near, seed) if is_wide and temperature > _FAR else None
         if not is_wide or len(near) <= dim:
-            return whole.steered(search, temperature, whole) if has_rejected or search else whole
+            return whole.steered(temperature, whole) if has_rejected else whole
         beyond = ((gap / knee).clamp(min=1).log() / _DEEPEST).tanh()
         gap, floor = torch.minimum(gap, knee) + knee * _DEEPEST * beyond, knee * (1 + _DEEPEST)
         data = replace(
@@ -81,26 +83,22 @@ class RobustCGPMAP(CGPMAP2):
         best = max(whole, local, key=lambda fit: _leave_one_out_score(fit, near))
         best.memory = {**whole.memory, **{_LOCAL + key: kept for key, kept in local.memory.items()}}
         best.diagnostics = {**best.diagnostics, "local": best is local}
-        return (
-            best.steered(search, temperature, whole)
-            if best is local or has_rejected or search
-            else best
-        )
+        return best.steered(temperature, whole) if best is local or has_rejected else best
 
     def identity(self) -> str:
         """That of the plain method, whose stored rounds still apply."""
         return CGPMAP2(model=self.model, quantile=self.quantile).identity()
 
-    def _logarithmic(self, data: TrainingData, near: Tensor, seed: int) -> LogLikelihood:
-        """A search on the log of the values, which shows the way from afar. A local fit would
-        creep down a steep slope in ever shorter steps."""
+    def _logarithmic(self, data: TrainingData, near: Tensor, seed: int) -> ScalarApproximation:
+        """A fit to the logs of the values, which shows the way from afar, where a local one would
+        creep down a steep slope. It is no posterior, and fresh runs will not bear it out."""
         values, dim = data.log_likelihood, data.x.shape[1]
         gap, top = values.max() - values, data.upper_bound if math.isfinite(data.upper_bound) else 0
         unit = (top - values.max()).abs().clamp(max=_KNEE * gap[near[-1]]) + dim
         logs = -(gap / unit).log1p()
         logs = logs * (dim * (_TEMPERED_GAP_PER_PARAMETER / -logs[near[-1]]).clamp(min=1))
         data = replace(data, log_likelihood=logs, upper_bound=math.inf)
-        return self._discounted(data, logs.min(), 0 * gap, {}, seed, local=False).log_likelihood
+        return self._discounted(data, logs.min(), 0 * gap, {}, seed, local=False)
 
     def _discounted(
         self,

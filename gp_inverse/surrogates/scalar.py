@@ -78,13 +78,9 @@ class ScalarApproximation(Approximation):
     def log_likelihood(self, points: Tensor) -> Tensor:
         return self._with(self._predictor, points)
 
-    def steered(
-        self, search: LogLikelihood | None, temperature: float, explorer: "ScalarApproximation"
-    ) -> "ScalarApproximation":
-        """The same posterior, with another fit's exploration and with another search. If there is
-        none, its own is tempered."""
-        if search is None and temperature > 1:
-            search = partial(self._tempered, temperature)
+    def steered(self, temperature: float, explorer: "ScalarApproximation") -> "ScalarApproximation":
+        """The same posterior, with a tempered search and with another fit's exploration."""
+        search = partial(self._tempered, temperature) if temperature > 1 else None
         steered = copy.copy(self)
         steered._search, steered._explorer = search, explorer
         return steered
