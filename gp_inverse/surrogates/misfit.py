@@ -57,10 +57,13 @@ def fits_poorly(data: TrainingData) -> bool:
     """The usual sign of a local optimum. With inferred noise: smooth residuals."""
     if (fit := _best_fit(data)) is None:
         return False
+    if data.noise is not None:
+        # A noise model of the user's choice is meant for real data, which are never quite white.
+        return pattern(data) is not None or relative_misfit(data) is not None
     is_smooth = any(
         correlation > _SMOOTH and pairs >= _SHORTEST_SERIES - 1
         for group in fit.group.unique().tolist()
-        if group and len(data.noise_levels)
+        if group
         for correlation, pairs in _correlations(data, fit, group)
     )
     return is_smooth or relative_misfit(data) is not None
