@@ -213,4 +213,5 @@ def test_what_version_0_1_saved_still_opens():
     torch.testing.assert_close(result.surrogate.log_likelihood(at), saved["log_likelihood"])
     assert result.emulator is None
     assert "NOT converged after 10" in result.summary()
+    assert gi.solve(saved["problem"], max_calls=6, **LIGHT).history
     assert saved["rule"] == gi.StopRule(tolerance=0.02)

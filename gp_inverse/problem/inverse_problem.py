@@ -115,6 +115,12 @@ class InverseProblem:
         if hasattr(type(simulator), "bind_problem"):
             simulator.bind_problem(self.names, self.output_size)  # type: ignore[union-attr]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "layout" not in state:  # It was pickled by version 0.1.
+            self.constraint, self.layout, self.free_dim = None, Layout(None), len(self.names)
+            self.level_priors = self.noise_layout.level_priors if self.noise_layout else {}
+
     def free_prior(self, device: torch.device) -> Prior:
         """Of the parameters that are not fixed, cut to the constraint."""
         cut = None if self.constraint is None else Constraint(self.constraint, self.layout)
