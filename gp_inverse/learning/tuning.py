@@ -82,8 +82,8 @@ CLIFF, CLIFF_REACH = 1e4, 15.0  # times the fall of a quadratic, within so many 
 SEARCH_DRAWS, SEARCH_POINTS = 1000, 40  # from the prior, and those kept for the coming batches
 TIE, PLATEAU_RUNS = 1e-3, 4  # so many log likelihoods this close do not happen on a slope
 IDLE_DRAWS, IDLE_CHANGE, IDLE_SHARE = 100, 0.1, 0.8  # it has no effect at this share of the draws
-IDLE_SEARCH_RUNS = 150  # at a poor fit: they find a response in a hundredth of the range
-BARE_SEARCH_RUNS = 60  # a bare log likelihood does not show whether its fit is poor
+POOR_FIT_SEARCH_RUNS = 150  # they find a response in a hundredth of the range
+UNJUDGED_SEARCH_RUNS = 60  # inferred noise, or a bare log likelihood, can hide a poor fit
 
 
 def responsive_runs(dim: int) -> int:

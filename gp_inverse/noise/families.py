@@ -206,10 +206,14 @@ class Noise(NoiseModel):
         return torch.zeros_like(series.observed)
 
     def resolution(self, series: Series, values: Values) -> Tensor:
-        """It only scales the outputs, before the likelihood's curvature weighs them."""
+        """The law's own standard deviation, or else a tenth of the data's."""
         observed = series.observed
         spread = observed.std(correction=0) + 1e-3 * observed.abs().max()
-        return torch.where(spread > 0, spread, 1.0) / 10
+        rough = torch.where(spread > 0, spread, 1.0) / 10
+        with suppress(*_LACKING):
+            std = self._law(observed[None], values).variance.sqrt().reshape(observed.shape)
+            return torch.where((std > 0) & std.isfinite(), std, rough)
+        return rough
 
     def _law(self, outputs: Tensor, values: Values) -> Any:
         given = {name: v.expand(len(outputs), v.shape[-1]) for name, v in values.items()}

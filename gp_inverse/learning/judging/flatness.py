@@ -31,8 +31,7 @@ def flatness(fit: Fit, posterior: Tensor) -> Flatness:
     responsive = fit.x[~_on_a_high_plateau(fit)]
     if len(responsive) < min(len(fit.x), tuning.responsive_runs(fit.space.dim)):
         return Flatness(everywhere, responsive)
-    has_outputs = fit.space.problem.has_outputs
-    wanted = tuning.IDLE_SEARCH_RUNS * fit.fits_poorly if has_outputs else tuning.BARE_SEARCH_RUNS
+    wanted = tuning.POOR_FIT_SEARCH_RUNS if fit.fits_poorly else tuning.UNJUDGED_SEARCH_RUNS
     return Flatness(idle_parameters(fit, posterior) if len(fit.x) < wanted else ~everywhere, none)
 
 
