@@ -146,3 +146,13 @@ def test_resampling_is_within_one_of_the_expected_counts(seed):
     counts = resample(weights, 100, make_generator(seed, weights.device)).bincount(minlength=30)
     assert ((counts - 100 * weights / weights.sum()).abs() < 1).all()
     assert counts[weights == 0].sum() == 0
+
+
+def test_stretch_moves_stay_near_the_cloud():
+    def log_likelihood(x):
+        assert x.abs().max() < 30
+        return -2 * (1 + (x - 0.5).square() / 1e-2).log().sum(-1)
+
+    settings = gi.SMCSettings(chains=200)
+    found = gi.sample_smc(log_likelihood, standard_normal(6), seed=0, settings=settings)
+    np.testing.assert_allclose(found.samples.median(0)[0], 0.5, atol=0.02)

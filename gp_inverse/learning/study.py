@@ -57,7 +57,8 @@ class Study:
         self.provenance = Provenance(self.space, store, self.ledger)
         if store:
             self._surrogate_sources = Sources(
-                (rounds.surrogate, self.space.problem.constraint), "the surrogate"
+                {"model": rounds.surrogate, "constraint": self.space.problem.constraint},
+                "the surrogate",
             )
             earlier = json.loads(str((stored or {}).get("surrogate", "null")))
             if self.state and self._surrogate_sources.changes_since(earlier):

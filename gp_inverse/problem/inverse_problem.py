@@ -118,7 +118,7 @@ class InverseProblem:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if "layout" not in state:  # It was pickled by version 0.1.
-            self.constraint, self.layout, self.free_dim = None, Layout(None), len(self.names)
+            self.constraint, self.layout, self.free_dim = None, Layout(self.prior), len(self.names)
             self.level_priors = self.noise_layout.level_priors if self.noise_layout else {}
 
     def free_prior(self, device: torch.device) -> Prior:

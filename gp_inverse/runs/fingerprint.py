@@ -89,7 +89,7 @@ class _Walk:
         with suppress(Exception):
             members.extend(self._members(value, label))
         for name, member in members:
-            if name is None or not named:
+            if name is None or (not named and name[0] in ".["):
                 self._visit(member, label, depth + 1, named=False)
             else:
                 self._visit(member, label + name if name[0] in ".[" else name, depth + 1)

@@ -168,12 +168,16 @@ class Stretch:
     ranked: Tensor
     axes: Tensor
     inverse_axes: Tensor
+    lower: Tensor
+    upper: Tensor
 
     @classmethod
     def about(cls, position: Tensor, log_likelihood: Tensor) -> "Stretch":
         """For an equally weighted cloud."""
         ranked = position[log_likelihood.argsort(descending=True, stable=True)]
-        return cls(ranked, *independent_axes(position))
+        low, high = position.aminmax(dim=0)
+        margin = tuning.STRETCH_MARGIN * (high - low)
+        return cls(ranked, *independent_axes(position), low - margin, high + margin)
 
     def locate(self, position: Tensor) -> Tensor:
         return position.new_zeros(len(position), 1)
@@ -201,7 +205,11 @@ class Stretch:
             direction = (direction @ self.inverse_axes * moved) @ self.axes
         else:
             direction = direction * moved
-        return torch.addcmul(position, direction, size[:, None]), correction
+        proposed = torch.addcmul(position, direction, size[:, None])
+        # Both ends must lie in the box, so that the way back is allowed too.
+        ends = torch.stack([position, proposed])
+        inside = ((ends >= self.lower) & (ends <= self.upper)).all(-1).all(0)
+        return torch.where(inside[:, None], proposed, position), correction
 
     def tuned(self, acceptance: Tensor, step: int) -> "Stretch":
         return self

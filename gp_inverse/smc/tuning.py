@@ -22,6 +22,7 @@ OWN_HALF_SHARE = 0.03  # a trace of its own half keeps a component that the othe
 
 # The stretch move
 WIDEST_STRETCH = 3.0  # the sd of a log factor: a heavy tail is nearly flat in log distance
+STRETCH_MARGIN = 0.25  # of the cloud's range: much farther out, a likelihood may overflow
 SHORTEST_STEP = 0.02  # of the widest. Steps spread evenly over the decades in between
 
 # The evidence
