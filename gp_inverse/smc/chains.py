@@ -97,7 +97,8 @@ def is_drifting(start: Particles, end: Particles) -> bool:
 
 def has_a_long_upper_tail(log_likelihood: Tensor) -> bool:
     """The sign of a heavy-tailed peak. About a normal one, the long tail is the lower one."""
-    finite = log_likelihood[log_likelihood.isfinite()].sort()[0]
+    some = log_likelihood[:: 1 + len(log_likelihood) // tuning.TAIL_POINTS]
+    finite = some[some.isfinite()].sort()[0]
     if not len(finite):
         return False
     low, middle, high = (finite[int(share * (len(finite) - 1))] for share in (0.01, 0.5, 0.99))

@@ -8,6 +8,7 @@ FORGOTTEN = 0.02  # the final draws owe no more than this to the tempering
 KEPT_CORRELATION = 0.35  # between the final draws of one chain
 SLOW = 0.65  # after a whole sweep: the chosen move needs the help of stretch moves
 DRIFT_SIGMAS = 4.0  # of a sign test. Resampled starts are not quite independent, hence not 3
+TAIL_POINTS = 2000  # enough to place a 1% point, and quick to sort
 CAUTIOUS_POWER = 0.3  # of the ESS fraction, when stretching: heavy-tailed weights overstate it
 # If the likelihood still rises after a step, the weights missed a tail. The step is taken back.
 RETREAT, RECOVERY = 3.0, 1.5  # the longest step is divided by one, and then regrows by the other
