@@ -149,7 +149,7 @@ def test_asynchronous_mode_goes_on_around_a_slow_run():
     def simulator(x):
         if first.acquire(blocking=False):
             assert others_done.wait(120)
-        elif linear.calls >= 16:
+        elif linear.calls >= 11:  # Past the initial design, and too few to converge on.
             others_done.set()
         return linear(x)
 

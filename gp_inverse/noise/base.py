@@ -35,6 +35,7 @@ class Series(NamedTuple):
 
     observed: Tensor
     places: Tensor
+    has_gaps: bool = True
 
 
 class NoiseModel:

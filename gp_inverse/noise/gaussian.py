@@ -80,12 +80,15 @@ class GaussianNoise(NoiseModel):
 
     def log_prob(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
         std, z, kept_variance = self._innovations(outputs, series, values)
-        density = normal_log_density(z) - std.log()
         if self.detection_limit is not None:
             is_below = series.observed <= values["detection_limit"]
-            density = torch.where(is_below, torch.special.log_ndtr(z), density)
-        total = density.sum(-1)
-        return total if kept_variance is None else total - kept_variance.log().sum(-1) / 2
+            density = normal_log_density(z) - std.log()
+            return torch.where(is_below, torch.special.log_ndtr(z), density).sum(-1)
+        count = z.shape[-1]
+        misfit = torch.linalg.vecdot(z, z) + count * math.log(2 * math.pi)
+        if kept_variance is not None and count > 1:
+            misfit = misfit + (count - 1) * kept_variance.log().mean(-1)
+        return -misfit / 2 - count * std.log().mean(-1)
 
     def normal_scores(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
         z = self._innovations(outputs, series, values)[1]
@@ -99,7 +102,9 @@ class GaussianNoise(NoiseModel):
     def _std(self, outputs: Tensor, values: Values) -> Tensor:
         if "relative" not in values:
             return values["std"]
-        return values["relative"] * outputs.abs() + values.get("std", 0.0)
+        if "std" not in values:
+            return values["relative"] * outputs.abs()
+        return torch.addcmul(values["std"], values["relative"], outputs.abs())
 
     def _innovations(
         self, outputs: Tensor, series: Series, values: Values
@@ -114,9 +119,9 @@ class GaussianNoise(NoiseModel):
             return std, z, None
         correlation = values["autocorrelation"]
         correlation = correlation[..., 1:] if correlation.shape[-1] > 1 else correlation
-        link = correlation ** series.places.diff()
-        kept = 1 - link.square()
-        return std, torch.cat([z[:, :1], (z[:, 1:] - link * z[:, :-1]) * kept.rsqrt()], -1), kept
+        link = correlation ** series.places.diff() if series.has_gaps else correlation
+        kept, fresh = 1 - link.square(), torch.addcmul(z[:, 1:], link, z[:, :-1], value=-1)
+        return std, torch.cat([z[:, :1], fresh * kept.rsqrt()], -1), kept
 
     def __repr__(self) -> str:
         if self.covariance is not None:

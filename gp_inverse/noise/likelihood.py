@@ -60,7 +60,8 @@ class Likelihood:
             }
             if (used := members & present).any():
                 places = np.flatnonzero(present[members])
-                series = Series(self._tensor(observed[used]), self._tensor(places))
+                has_gaps = bool((np.diff(places) > 1).any())
+                series = Series(self._tensor(observed[used]), self._tensor(places), has_gaps)
                 columns = torch.as_tensor(np.flatnonzero(members[present]), device=device)
                 self._parts.append(
                     _Part(model, slice(None) if members.all() else columns, series, arguments)

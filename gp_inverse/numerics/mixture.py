@@ -80,8 +80,8 @@ def from_shares(x: Tensor, shares: Tensor, effective: float) -> Mixture:
     mass = shares.sum(-1).clamp(min=1e-300)
     shares = shares / mass[..., None]
     means = shares @ x
-    centred = x[..., None, :, :] - means[..., None, :]
-    covariances = (centred * shares[..., None]).mT @ centred
+    weighted = (x[..., None, :, :] - means[..., None, :]).mul_(shares.sqrt()[..., None])
+    covariances = weighted.mT @ weighted
     weights = mass / mass.sum(-1, keepdim=True)
     pooled = (weights[..., None, None] * covariances).sum(-3, keepdim=True)
     if shares.shape[-2] == 1:

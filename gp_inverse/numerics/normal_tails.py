@@ -73,6 +73,12 @@ def truncated_quantile(
     return torch.where(z < -TAIL, tail, central).clamp(max=upper)
 
 
+def mildly_truncated_quantile(mean: Tensor, sd: Tensor, upper: Tensor | float, q: float) -> Tensor:
+    """The same in a quarter of the time, for a bound that is never below the mean."""
+    level = q * normal_cdf(standardised_bound(mean, sd, upper))
+    return torch.addcmul(mean, sd, torch.special.ndtri(level)).clamp(max=upper)
+
+
 def _central_hazard(z: Tensor) -> Tensor:
     z = z.clamp(min=-TAIL)
     return math.sqrt(2 / math.pi) / torch.special.erfcx(z * -_SQRT_HALF).clamp(max=1e300)

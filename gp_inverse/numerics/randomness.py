@@ -11,7 +11,6 @@ from gp_inverse.errors import InputError
 from gp_inverse.limits import check_count
 
 CPU = torch.device("cpu")
-_GAMMA_TRIES = 4
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -56,17 +55,18 @@ def gamma(concentration: float, shape: tuple[int, ...], generator: torch.Generat
     """Of scale 1 and a concentration of at least 1. `torch.distributions` takes no generator.
 
     This is Marsaglia and Tsang's method with a fixed number of tries, so that the host never
-    waits. At most one draw in 100,000 fails them all, and keeps its last try.
+    waits. About one draw in 100,000 fails them all, and keeps its last try.
     """
-    mode = concentration - 1 / 3
-    tries = normal((_GAMMA_TRIES, *shape), generator)
-    cubes = (tries / (9 * mode) ** 0.5 + 1).clamp_(min=1e-6).pow_(3)
-    log_chance = torch.addcmul(mode * (cubes.log() - cubes + 1), tries, tries, value=0.5)
-    accepted = uniform(cubes.shape, generator).log_() < log_chance
+    mode, count = concentration - 1 / 3, 2 + (concentration < 10) + (concentration < 2)
+    tries = normal((count, *shape), generator)
+    cubes = tries.mul((9 * mode) ** -0.5).add_(1).clamp_(min=1e-6).pow_(3)
+    z, cube = tries[:-1], cubes[:-1]
+    log_chance = cube.log().sub_(cube).add_(1).mul_(mode).addcmul_(z, z, value=0.5)
+    accepted = uniform(z.shape, generator).log_() < log_chance
     found = cubes[-1]
-    for index in range(_GAMMA_TRIES - 1):
+    for index in range(count - 1):
         found = torch.where(accepted[index], cubes[index], found)
-    return mode * found
+    return found.mul_(mode)
 
 
 def permutation(count: int, generator: torch.Generator) -> Tensor:

@@ -138,7 +138,7 @@ class Prior:
         if not len(x):  # Many distributions cannot reshape an empty batch.
             return x.new_empty(0)
         if self._batch is not None:
-            terms = list(self._batch.log_prob(x).unbind(-1))
+            terms = [self._batch.log_prob(x).sum(-1)]
         else:
             x = x if self._order is None else x.index_select(1, self._order)
             parts = x.split([block.size for block in self.blocks], -1)

@@ -4,6 +4,7 @@ import copy
 import math
 import weakref
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -47,11 +48,19 @@ class TorchBlock:
         homes = {type(part).__module__.partition(".")[0] for part in clones.values()}
         self.is_normalised = homes <= {"torch", "pyro", "gpytorch", "gp_inverse"}
 
+    @cached_property
+    def _log_peak(self) -> Tensor:
+        return self._on_device.log_prob(self._on_device.mode).sum()
+
     def sample(self, count: int, seed: int) -> Tensor:
         with seeded_global_generator(seed), torch.device(CPU):
             return self._on_cpu.sample((count,)).reshape(count, self.size).double()
 
     def log_prob(self, x: Tensor) -> Tensor:
+        if type(law := self._on_device) is torch.distributions.Normal:
+            # The most common prior, in a third of the passes that torch makes over x.
+            z = (x - law.loc).div_(law.scale)
+            return torch.add(self._log_peak, torch.linalg.vecdot(z, z), alpha=-0.5)
         value = x.reshape(len(x), *self._shape).to(self._dtype)
         density = self._on_device.log_prob(value).double()
         density = density.sum(-1) if density.ndim > 1 else density

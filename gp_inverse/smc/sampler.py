@@ -108,13 +108,17 @@ class Sampler:
         settings, mixer, (log_evidence, error) = self._settings, cloud.mixer, cloud.evidence
         position, log_prior, old = cloud.particles
         target = partial(self._evaluate, cloud.log_likelihood, goal)
-        new = self._evaluate(None, goal, position).log_gain
-        particles = Particles(position, log_prior + old, _no_nan(new - old))
+        at_goal = self._evaluate(None, goal, position)
+        particles = Particles(position, log_prior + old, _no_nan(at_goal.log_gain - old))
         if include is not None and len(include):
-            extra = target(self._prior.to_free(include))
-            # A point that the old likelihood rules out could take over the cloud with its weight.
-            floor = -math.inf if cloud.log_likelihood is None else particles.log_base.median()
-            particles = _with_rows(particles, extra.take(extra.log_base > floor))
+            extra = target(free := self._prior.to_free(include))
+            if cloud.log_likelihood is None:
+                particles = _with_rows(particles, extra.take(extra.log_base > -math.inf))
+            else:
+                # One that the old likelihood rules out could take over the cloud with its weight.
+                kept = extra.log_base > particles.log_base.median()
+                particles = _with_rows(particles, extra.take(kept))
+                at_goal = _with_rows(at_goal, self._evaluate(None, goal, free).take(kept))
         exponents, worst_lag, pace = [0.0], cloud.tempering_correlation, math.inf
         for _ in range(settings.max_temperatures):
             mixer, remaining = self._alerted(mixer, particles), 1 - exponents[-1]
@@ -125,7 +129,7 @@ class Sampler:
             if exponent == 1 and cloud.log_likelihood is not None:
                 # The old likelihood has no more say, and need not be evaluated.
                 towards = partial(self._evaluate, None, goal)
-                particles = towards(particles.position)
+                particles = towards(particles.position) if len(exponents) > 1 else at_goal
             weights = log_weights.softmax(0)
             may_retreat = settings.max_sweeps > 1 and increment > tuning.LEAST_PACE * exponent
             particles, mixer, lag = self._mixed(

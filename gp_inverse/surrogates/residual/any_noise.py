@@ -12,7 +12,7 @@ from torch import Tensor
 from gp_inverse.emulator.links import Links
 from gp_inverse.emulator.model import Emulator
 from gp_inverse.noise.likelihood import Likelihood
-from gp_inverse.numerics.normal_tails import truncated_quantile
+from gp_inverse.numerics.normal_tails import mildly_truncated_quantile
 from gp_inverse.surrogates.interface import TrainingData
 from gp_inverse.surrogates.residual import tuning
 from gp_inverse.surrogates.residual.gaussian import Block, GaussianMisfit
@@ -107,7 +107,7 @@ class AnyNoise(EmulatedLikelihood):
         mean = exact - uncertainty * projection.scales.sum() / 2
         # The bound must not cut where the noise's unknowns have moved, or the emulator is sure.
         headroom = torch.maximum(self._top - exact, (tuning.HEADROOM * sd).clamp(max=self.dim))
-        return truncated_quantile(mean, sd, exact + headroom, q)
+        return mildly_truncated_quantile(mean, sd, exact + headroom, q)
 
     def stand_in(self, points: Tensor) -> Tensor:
         """Wider than the expansion, whose own posterior may be too narrow."""

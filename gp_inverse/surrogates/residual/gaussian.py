@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gp_inverse.emulator.model import Emulator
 from gp_inverse.emulator.projection import Projection
-from gp_inverse.numerics.normal_tails import truncated_quantile
+from gp_inverse.numerics.normal_tails import mildly_truncated_quantile
 from gp_inverse.surrogates.interface import TrainingData
 from gp_inverse.surrogates.residual import tuning
 from gp_inverse.surrogates.residual.likelihood import EmulatedLikelihood
@@ -53,7 +53,7 @@ class GaussianMisfit(EmulatedLikelihood):
 
     def quantile(self, points: Tensor, q: float) -> Tensor:
         mean, variance = self._moments(points)
-        return truncated_quantile(mean, variance.sqrt(), 0.0, q) + self.log_scale(points)
+        return mildly_truncated_quantile(mean, variance.sqrt(), 0.0, q) + self.log_scale(points)
 
     def variance(self, points: Tensor) -> Tensor:
         return self._moments(points)[1]
