@@ -169,7 +169,7 @@ class Emulator(gpytorch.Module):
         return lambda inputs: centre + spread * self._scaled_mean(inputs)
 
     def _fitting_inputs(self) -> Tensor:
-        if isinstance(self.input_map, KernelInputs):
+        if isinstance(self.input_map, KernelInputs) and self.input_map.warp is None:
             return self.inputs
         return self.input_map(self.x[self.fitting_runs])  # It may have parameters to train.
 

@@ -9,6 +9,7 @@ import torch
 from gp_inverse.emulator.focus import Focus
 from gp_inverse.emulator.inputs import KernelInputs
 from gp_inverse.emulator.model import Emulator
+from gp_inverse.emulator.warp import Warp
 from gp_inverse.numerics.autodiff import plain_tensors
 from gp_inverse.prior.features import Features
 
@@ -41,7 +42,8 @@ def from_arrays(
     state["outputs"] = torch.from_numpy(outputs[rows])
     points = state["x"]
     frame = points.new_ones(points.shape[1], state["input_map.frame"].shape[1])
-    input_map = KernelInputs(Features.of_points(points), points[:1], frame)
+    warp = Warp(points.shape[1]) if "input_map.warp.tilt" in state else None
+    input_map = KernelInputs(Features.of_points(points), points[:1], frame, warp)
     blank = Focus(0, state["remoteness"], points)
     emulator = Emulator(points, points, input_map=input_map, focus=blank)
     if state.keys() != emulator.state_dict().keys():

@@ -10,6 +10,10 @@ LENGTHSCALE_SPREAD = 2.0  # of their logs about it: some inputs hardly matter
 ALPHA_MEDIAN, ALPHA_SIGMA = 2.0, 1.5  # the rational quadratic mixes scales a few times apart
 TREND_MEDIAN, TREND_SIGMA = 0.1, 5.0  # so wide that a linear simulator can be all trend
 
+# A warp's parameters, as (start, prior mean, prior sd).
+LOG_WARP_RATE = math.log(0.2), math.log(0.2), 2.0  # a rate of 1 bends within the prior's width
+WARP_TILT = 0.0, 0.0, 2.0  # at 3 the warp is a log to within a tenth of its range
+
 # Noise variances, relative to the kernel, as (start, prior mean, prior sd) of their logs.
 LOG_NUGGET = math.log(1e-8), math.log(1e-10), 5.0  # a deterministic simulator has almost none
 LOG_DISCOUNT = math.log(1e-6), math.log(1e-8), 8.0  # remote runs count fully unless they mislead

@@ -21,6 +21,8 @@ from gp_inverse.learning.judging.validation import (
     are_stale,
     check_fresh_runs,
     check_held_out_runs,
+    doubt,
+    no_checks,
     recent_errors,
     spread,
 )
@@ -59,7 +61,7 @@ class Rounds:
         if last is None:
             history, memory, confirmed = [], {}, None
             levels = space.levels_of(space.joint.reference_draws)
-            checks = levels.new_empty(0, 3)
+            checks = no_checks(levels)
         else:
             history, memory = last[0].history, last[0].memory
             levels = space.levels_of(last[0].latest.points)
@@ -87,7 +89,7 @@ class Rounds:
             change=cs_divergence(posterior.points, last[0].latest.points) if last else math.nan,
             error=spread(errors),
             fresh_runs=len(errors),
-            doubt=spread(fit.acquisition.uncertainty(posterior.search[:500])),
+            doubt=doubt(fit.acquisition.uncertainty(posterior.search[:500]), limit),
             open_leads=found.is_open,
             open_edge=len(boundary.probes) > 0,
             failures_unclear=boundary.failures_unclear,
@@ -119,10 +121,11 @@ class Rounds:
         if not are_stale(state.checks, state.history, self.rule.fresh_runs):
             return state
         latest, count = state.latest, self.rule.fresh_runs
-        rows = check_held_out_runs(fit, self.surrogate, latest.points, latest.number, count)
-        if len(rows) < 3 and state.history[-1].error > self.rule.error_limit(self.space.dim):
+        limit = self.rule.error_limit(self.space.dim)
+        rows = check_held_out_runs(fit, self.surrogate, latest.points, latest.number, count, limit)
+        if len(rows) < 3 and state.history[-1].error > limit:
             return state  # No run lies in this posterior, and the old error already says so.
-        errors = rows[:, 1] - rows[:, 2]
+        errors = recent_errors(rows, latest.number, count)
         record = replace(state.history[-1], error=spread(errors), fresh_runs=len(errors))
         checks = torch.cat([state.checks[state.checks[:, 0] < latest.number], rows])
         return replace(state, history=[*state.history[:-1], record], checks=checks)

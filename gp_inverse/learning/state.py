@@ -38,7 +38,8 @@ class State:
         optima, promising, restart: Where to explore, from the round's `Survey`.
         probes: Where to run to place the edge of a failing region.
         blind: Where to search, while the runs have hardly differed.
-        checks: (k, 3): the round, and the predicted and true log likelihood, of each fresh run.
+        checks: (k, 4), of each fresh run: the round, the predicted and the true log likelihood,
+            and 1 if it was a scout.
     """
 
     history: list[Round]
@@ -74,7 +75,9 @@ class State:
         if about.get("fingerprint") != fingerprint:
             return None
 
-        arrays = {"blind": arrays["probes"][:0], **arrays}  # Version 0.1 had none.
+        # Version 0.1 had no blind search, and no scouts.
+        arrays = {"blind": arrays["probes"][:0], **arrays}
+        arrays["checks"] = np.pad(arrays["checks"], ((0, 0), (0, 4 - arrays["checks"].shape[1])))
 
         def under(prefix: str) -> dict[str, Tensor]:
             return {

@@ -37,6 +37,11 @@ GAIN = 0.7  # a run gains if it cuts the gap to the best log posterior to this s
 RESTARTS, MOST_RESTART_RUNS = 2, 130  # a model that cannot fit its data pays for all of them
 
 
+def reheating_runs(dim: int) -> int:
+    """Enough to follow a valley for some way in each direction."""
+    return min(6 * dim, 48)
+
+
 def exploration_runs(dim: int) -> int:
     """The least that it gets. In many dimensions no affordable number would cover the prior."""
     return min(12 + 4 * dim, 32)
@@ -62,6 +67,10 @@ def runs_to_show_scatter(dim: int) -> int:
 
 # Judging
 SURPRISE = 5.0  # a good run that beats its prediction by this refutes the last posterior
+WORST_DOUBT = 3.0  # in error limits: so an eighth of the posterior may be unsure, at the most
+SCOUT = 2.0  # in error limits: a run whose uncertainty was this large was not expected to agree
+HOPE = 2.5  # times that uncertainty, or three standard deviations: a better run still counts
+SCOUTS_PER_TEST = 2  # at most so many are left out, for each fresh run that counts
 UNMIXED = 0.9  # the autocorrelation at which the sampler's chains have hardly moved
 SAMPLING_CHANGE = 0.03  # between two rough samplings of one posterior, at most
 PREDICTIVE_DRAWS = 400  # they place a 5% point to a tenth of a standard deviation

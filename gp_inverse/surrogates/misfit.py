@@ -104,14 +104,21 @@ def _correlations(data: TrainingData, fit: _BestFit, group: int) -> Iterator[tup
             yield float(first @ second) / size, len(first)
 
 
+def least_misfit(data: TrainingData) -> float | None:
+    """The best run's sum of squared residuals, in units of the noise."""
+    if (fit := _best_fit(data)) is None:
+        return None
+    scaled = fit.residuals
+    if data.noise is None:
+        scaled = scaled / torch.nn.functional.pad(data.noise_levels, (1, 0), value=1.0)[fit.group]
+    return float(scaled @ scaled)
+
+
 def has_stalled(data: TrainingData, patience: int) -> bool:
     """Whether the last `patience` runs took less than a tenth off the best misfit."""
-    if len(data.x) <= patience or (fit := _best_fit(data)) is None:
+    if len(data.x) <= patience or (least := least_misfit(data)) is None:
         return False
-    least = fit.residuals
-    if data.noise is None:
-        least = least / torch.nn.functional.pad(data.noise_levels, (1, 0), value=1.0)[fit.group]
-    misfit = least @ least + 2 * (data.log_likelihood.max() - data.log_likelihood)
+    misfit = least + 2 * (data.log_likelihood.max() - data.log_likelihood)
     return bool(misfit[-patience:].min() > 0.9 * misfit[:-patience].min())
 
 

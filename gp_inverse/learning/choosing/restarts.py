@@ -1,7 +1,8 @@
-"""Fresh descents from the prior, for a study that has stalled on a poor fit.
+"""Ways out for a study that has stalled on a poor fit.
 
-A surrogate that has been tuned to one basin seldom finds its way out. So each restart has a
-surrogate of its own, which sees only that restart's runs. The study's surrogate sees them all.
+First the posterior is reheated, so that runs cross the shallow ridges and the plateaus around it.
+Then come fresh descents from the prior. A surrogate that has been tuned to one basin seldom finds
+its way out, so each has a surrogate of its own. The study's surrogate sees all their runs.
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.numerics.randomness import derive_seed, make_generator, permutation
 from gp_inverse.runs.records import Purpose, Run
 from gp_inverse.smc.sampler import Sampler, SMCSettings
+from gp_inverse.surrogates.acquisition import Acquisition, LogLikelihood
 from gp_inverse.surrogates.interface import Surrogate
 from gp_inverse.surrogates.misfit import has_stalled
 from gp_inverse.surrogates.released_hooks import acquisition_of
@@ -22,10 +24,14 @@ def restart_points(fit: Fit, surrogate: Surrogate, runs: Sequence[Run]) -> Tenso
     """The next (n, d + g) points of the present restart, best first. None once all are over."""
     space, count = fit.space, max(8, fit.space.dim)
     initial = space.dim + 2
-    if sum(run.purpose == Purpose.RESTART for run in runs) >= tuning.MOST_RESTART_RUNS:
+    spent = [run for run in runs if run.purpose == Purpose.RESTART]
+    reheating = tuning.reheating_runs(space.dim) if fit.misfit else 0
+    if len(spent) < reheating:
+        return _reheated(fit, count)
+    if len(spent) >= tuning.MOST_RESTART_RUNS:
         return None
-    finished, current = 0, []
-    for run in (run for run in fit.successes if run.purpose == Purpose.RESTART):
+    finished, current, successes = 0, [], set(fit.successes)
+    for run in (run for run in spent[reheating:] if run in successes):
         current.append(run)
         if len(current) >= 2 * initial and has_stalled(
             space.training_data(current, fit.levels), 2 * initial
@@ -42,6 +48,22 @@ def restart_points(fit: Fit, surrogate: Surrogate, runs: Sequence[Run]) -> Tenso
     own = surrogate.fit(data, surrogate.fit(data, {}, seed).memory, seed)
     acquisition = acquisition_of(own)
     goal = fit.masked(acquisition.search or own.log_likelihood, 0.5)
+    return _draws(fit, goal, acquisition, count, seed)
+
+
+def _reheated(fit: Fit, count: int) -> Tensor:
+    """Draws whose misfit is about twice the best run's."""
+    temperature = max(1.0, fit.misfit / fit.space.dim)
+    seed = derive_seed(fit.seed, "reheat")
+    return _draws(
+        fit, lambda points: fit.search(points) / temperature, fit.acquisition, count, seed
+    )
+
+
+def _draws(
+    fit: Fit, goal: LogLikelihood, acquisition: Acquisition, count: int, seed: int
+) -> Tensor:
+    space = fit.space
     settings = SMCSettings(
         chains=max(200, 10 * space.dim), steps=4, max_stretch=2, max_sweeps=1, ess_fraction=0.3
     )

@@ -83,7 +83,7 @@ def with_posterior(
         history=list(state.history),
         surrogate=fit.approximation,
         fitted_emulator=_emulator_of(fit),
-        checks=state.checks.cpu().numpy().copy(),
+        checks=state.checks[:, :3].cpu().numpy().copy(),
         observation_std=space.problem.noise_std(space.levels_of(points).cpu().numpy()),
     )
     bands = predictive_bands(fit, x, lambda: result.fitted_emulator if quick else result.emulator)

@@ -13,7 +13,13 @@ from gp_inverse.runs.records import Run
 from gp_inverse.surrogates.acquisition import LogLikelihood
 from gp_inverse.surrogates.failure_region import FailureRegion
 from gp_inverse.surrogates.interface import Memory, Surrogate
-from gp_inverse.surrogates.misfit import fits_poorly, is_stuck, pattern, relative_misfit
+from gp_inverse.surrogates.misfit import (
+    fits_poorly,
+    is_stuck,
+    least_misfit,
+    pattern,
+    relative_misfit,
+)
 from gp_inverse.surrogates.released_hooks import acquisition_of
 
 
@@ -49,6 +55,7 @@ class Fit:
         self.acquisition = acquisition_of(self.approximation)
         self.relative_misfit, self.is_stuck = relative_misfit(data), is_stuck(data)
         self.fits_poorly, self.pattern = fits_poorly(data), pattern(data)
+        self.misfit = least_misfit(data) or 0.0
         self.fits_known_noise = space.problem.has_outputs and not (len(levels) or self.fits_poorly)
         results = self.values if data.residuals is None else data.residuals
         self.never_differed = bool((results == results[0]).all())

@@ -14,7 +14,8 @@ from gp_inverse.learning.state import Snapshot, State
 from gp_inverse.numerics.randomness import derive_seed
 from gp_inverse.result import Round
 from gp_inverse.runs.records import Purpose, Run
-from gp_inverse.surrogates.interface import Surrogate
+from gp_inverse.surrogates.interface import Approximation, Surrogate
+from gp_inverse.surrogates.released_hooks import acquisition_of
 
 
 def check_fresh_runs(
@@ -27,8 +28,8 @@ def check_fresh_runs(
         return state.checks, state.confirmed
     data = space.training_data(fresh, levels)
     true = data.log_likelihood
-    predicted = fit.approximation.log_likelihood(space.with_levels(data.x, levels))
-    rows = _rows(number, predicted, true)
+    rows = _rows(number, fit.approximation, space.with_levels(data.x, levels), true, limit)
+    predicted = rows[:, 1]
     drawn = space.tensor([run.purpose == Purpose.POSTERIOR for run in fresh]).bool()
     checks = torch.cat([state.checks, rows[drawn]])
 
@@ -44,8 +45,7 @@ def check_fresh_runs(
 
 def recent_errors(checks: Tensor, number: int, at_least: int) -> Tensor:
     """Predicted less true: all that round `number` checked, and earlier ones to make the count."""
-    checks = checks[checks[:, 0] <= number]
-    window = checks[-max(at_least, int((checks[:, 0] == number).sum())) :]
+    window = _window(checks, number, at_least)
     return window[:, 1] - window[:, 2]
 
 
@@ -53,10 +53,17 @@ def spread(errors: Tensor) -> float:
     return float(errors.std()) if len(errors) > 1 else math.nan
 
 
+def doubt(uncertainty: Tensor, limit: float) -> float:
+    """The spread of the surrogate's uncertainty, in which no draw counts for more than a few
+    limits: however wrong a small part of the posterior is, only that part can move."""
+    reach = tuning.WORST_DOUBT * limit
+    return spread((uncertainty - uncertainty.median()).clamp(-reach, reach))
+
+
 def are_stale(checks: Tensor, history: Sequence[Round], at_least: int) -> bool:
     """Whether the latest checks tested fits other than the latest and those just before it."""
     number = history[-1].number
-    rounds = checks[-max(at_least, int((checks[:, 0] == number).sum())) :, 0]
+    rounds = _window(checks, number, at_least)[:, 0]
     if not len(rounds):
         return False
     oldest = int(rounds[0])
@@ -65,7 +72,7 @@ def are_stale(checks: Tensor, history: Sequence[Round], at_least: int) -> bool:
 
 
 def check_held_out_runs(
-    fit: Fit, surrogate: Surrogate, posterior: Tensor, number: int, count: int
+    fit: Fit, surrogate: Surrogate, posterior: Tensor, number: int, count: int, limit: float
 ) -> Tensor:
     """Checks of `fit` itself, at no further runs: the latest posterior draws that still lie in
     its posterior, each predicted by a fit to all runs but a few."""
@@ -73,8 +80,8 @@ def check_held_out_runs(
     known = space.with_levels(posterior[:1000, : space.dim], levels)
     floor = fit.unmasked_log_posterior(known).quantile(0.01) - tuning.NEGLIGIBLE_DENSITY
     inside = (fit.log_posterior > floor).tolist()
-    drawn = [r for r in compress(fit.successes, inside) if r.purpose == Purpose.POSTERIOR][-count:]
-    rows = [levels.new_empty(0, 3)]
+    drawn = [r for r in compress(fit.successes, inside) if r.purpose == Purpose.POSTERIOR]
+    drawn, rows = drawn[-count - _spare(count) :], [no_checks(levels)]
     for fold in range(min(tuning.FOLDS, len(drawn))):
         held_out = drawn[fold :: tuning.FOLDS]
         others = space.training_data([run for run in fit.successes if run not in held_out], levels)
@@ -82,10 +89,38 @@ def check_held_out_runs(
         seed = derive_seed(fit.seed, "fold", fold)
         without = surrogate.fit(others, fit.approximation.memory, seed)
         data = space.training_data(held_out, levels)
-        predicted = without.log_likelihood(space.with_levels(data.x, levels))
-        rows.append(_rows(number, predicted, data.log_likelihood))
+        points = space.with_levels(data.x, levels)
+        rows.append(_rows(number, without, points, data.log_likelihood, limit))
     return torch.cat(rows)
 
 
-def _rows(number: int, predicted: Tensor, true: Tensor) -> Tensor:
-    return torch.stack([torch.full_like(true, number), predicted, true], 1)
+def no_checks(like: Tensor) -> Tensor:
+    return like.new_empty(0, 4)
+
+
+def _rows(
+    number: int, approximation: Approximation, points: Tensor, true: Tensor, limit: float
+) -> Tensor:
+    predicted = approximation.log_likelihood(points)
+    uncertainty = acquisition_of(approximation).uncertainty(points)
+    is_scout = (uncertainty > tuning.SCOUT * limit) & (true < predicted + tuning.HOPE * uncertainty)
+    return torch.stack([torch.full_like(true, number), predicted, true, is_scout.double()], 1)
+
+
+def _window(checks: Tensor, number: int, at_least: int) -> Tensor:
+    """The latest checks, less a few scouts.
+
+    Runs are picked for their uncertainty, so some land in the small part of the posterior that the
+    surrogate knew it did not know. `doubt` bounds that part, and the other runs test the rest.
+    """
+    checks = checks[checks[:, 0] <= number]
+    count = max(at_least, int((checks[:, 0] == number).sum()))
+    spare = min(_spare(count), max(0, len(checks) - at_least))
+    checks = checks[-count - spare :]
+    scouts_since = checks[:, 3].flip(0).cumsum(0).flip(0)
+    checks = checks[(checks[:, 3] == 0) | (scouts_since > spare)]
+    return checks[-max(at_least, int((checks[:, 0] == number).sum())) :]
+
+
+def _spare(count: int) -> int:
+    return tuning.SCOUTS_PER_TEST * count

@@ -12,6 +12,7 @@ from gp_inverse.emulator.inputs import KernelInputs
 from gp_inverse.emulator.links import Links
 from gp_inverse.emulator.model import Emulator
 from gp_inverse.emulator.projection import Projection
+from gp_inverse.emulator.warp import Warp
 from gp_inverse.gp.fitting import fit_map
 from gp_inverse.gp.hyperparameters import Hyperparameters
 from gp_inverse.numerics.linalg import identity_like
@@ -37,17 +38,19 @@ def build_emulator(
     axes = identity_like(data.x)
     frame = torch.cat([axes, memory.get("stiff_axes", axes)], 1) / math.sqrt(2)
     # A copy, since the emulator may be moved to another dtype or device.
-    input_map = KernelInputs(deepcopy(data.features), data.features(data.x[best : best + 1]), frame)
+    warp = Warp(dim) if runs >= tuning.WARP_RUNS_PER_PARAMETER * dim else None
+    origin = data.features(data.x[best : best + 1])
+    input_map = KernelInputs(deepcopy(data.features), origin, frame, warp)
     outputs = data.residuals if data.outputs is None else data.outputs
     return Emulator(data.x, outputs, kernel=kernel, input_map=input_map, focus=focus)
 
 
 def fit_emulator(emulator: Emulator, memory: Memory, seed: int) -> dict[str, float]:
-    hyperparameters = Hyperparameters(emulator)
-    fresh, other_starts = hyperparameters.vector(), []
-    if "mode" in memory and memory["mode"].shape == fresh.shape:
-        hyperparameters.assign(memory["mode"])
-        other_starts = [fresh] if seed % tuning.FRESH_START_EVERY == 0 else []
+    fresh, other_starts = Hyperparameters(emulator).vector(), []
+    for name, part in _parts(emulator).items():
+        if name in memory and memory[name].shape == part.vector().shape:
+            part.assign(memory[name])
+            other_starts = [fresh] if seed % tuning.FRESH_START_EVERY == 0 else []
     return fit_map(
         emulator,
         other_starts=other_starts,
@@ -57,9 +60,20 @@ def fit_emulator(emulator: Emulator, memory: Memory, seed: int) -> dict[str, flo
 
 
 def memory_of(emulator: Emulator, projection: Projection) -> Memory:
+    modes = {name: part.vector() for name, part in _parts(emulator).items()}
+    return modes | {"stiff_axes": _stiff_axes(emulator, projection)}
+
+
+def _parts(emulator: Emulator) -> dict[str, Hyperparameters]:
+    """By their names in the memory. A warp joins later, and the rest keep their warm start."""
+    flags = [
+        ("warp" if name.startswith("input_map.warp.") else "mode") * parameter.requires_grad
+        for name, parameter in emulator.named_parameters()
+    ]
     return {
-        "mode": Hyperparameters(emulator).vector(),
-        "stiff_axes": _stiff_axes(emulator, projection),
+        name: Hyperparameters(emulator, [flag == name for flag in flags])
+        for name in ("mode", "warp")
+        if name in flags
     }
 
 

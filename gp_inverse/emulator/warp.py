@@ -1,0 +1,41 @@
+"""A learnt scale for each parameter, between linear and logarithmic."""
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from gp_inverse.emulator import tuning
+from gp_inverse.gp.modules import normal_prior
+
+
+class Warp(gpytorch.Module):
+    """Bends each of d standardised features by asinh(rate * cosh(tilt) * u + sinh(tilt)).
+
+    A small rate leaves it straight. A large tilt gives the log of the distance from a point
+    1 / rate to one side of the centre, and no tilt compresses both sides alike.
+    """
+
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        for name, (start, *prior), closure in (
+            ("log_rate", tuning.LOG_WARP_RATE, _log_rate),
+            ("tilt", tuning.WARP_TILT, _tilt),
+        ):
+            values = torch.full((dim,), start, dtype=torch.float64, device="cpu")
+            self.register_parameter(name, torch.nn.Parameter(values))
+            self.register_prior(f"{name}_prior", normal_prior(*prior), closure)
+
+    def forward(self, features: Tensor, origin: Tensor) -> Tensor:
+        """It is zero at `origin`, and has a slope of one there."""
+        steepness, shift = self.log_rate.exp() * self.tilt.cosh(), self.tilt.sinh()
+        start = torch.addcmul(shift, steepness, origin)
+        rise = torch.addcmul(shift, steepness, features).asinh() - start.asinh()
+        return rise * ((start.square() + 1).sqrt() / steepness)
+
+
+def _log_rate(warp: Warp) -> Tensor:
+    return warp.log_rate
+
+
+def _tilt(warp: Warp) -> Tensor:
+    return warp.tilt
