@@ -29,11 +29,11 @@ _HOMES = {
     "problem.batched": ["BatchedSimulator"],
     "problem.inverse_problem": ["InverseProblem"],
     "noise.gaussian": ["GaussianNoise"],
+    "noise.custom": ["Noise"],
     "noise.families": [
         "GroupedNoise",
         "LogNormalNoise",
         "NegativeBinomialNoise",
-        "Noise",
         "PoissonNoise",
         "StudentTNoise",
     ],
@@ -83,11 +83,11 @@ if TYPE_CHECKING:
     from gp_inverse.learning.concluding.stored_result import load
     from gp_inverse.learning.judging.stopping import StopRule
     from gp_inverse.learning.learner import ActiveLearner
+    from gp_inverse.noise.custom import Noise
     from gp_inverse.noise.families import (
         GroupedNoise,
         LogNormalNoise,
         NegativeBinomialNoise,
-        Noise,
         PoissonNoise,
         StudentTNoise,
     )

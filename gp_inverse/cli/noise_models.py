@@ -12,11 +12,11 @@ from gp_inverse.cli.python_simulator import named_function
 from gp_inverse.cli.sections import NUMBER, Section, suggestion
 from gp_inverse.errors import InputError
 from gp_inverse.noise.base import NoiseModel
+from gp_inverse.noise.custom import Noise
 from gp_inverse.noise.families import (
     GroupedNoise,
     LogNormalNoise,
     NegativeBinomialNoise,
-    Noise,
     PoissonNoise,
     StudentTNoise,
 )

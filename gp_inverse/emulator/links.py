@@ -8,27 +8,44 @@ from torch import Tensor
 from gp_inverse.emulator import tuning
 from gp_inverse.gp.conditioning import ConditionedGP
 
-_LARGEST_LOG = 700.0
+_LARGEST_LOG = 600.0
 
 
 class Links(NamedTuple):
     """Output j is modelled as asinh((y - origin[j]) / width[j]).
 
     That is linear within a width of the origin and logarithmic beyond. So a huge width gives the
-    identity, and a tiny one about zero gives the log of an output of one sign.
+    identity, and a tiny one about zero gives the log of an output of one sign. Where `is_share`
+    is 1, the odds y / (1 - y) stand for y, and the log becomes the logit. No prediction falls
+    below `lowest`.
     """
 
     origin: Tensor
     width: Tensor
+    lowest: Tensor
+    is_share: Tensor
+
+    @classmethod
+    def free(cls, origin: Tensor, width: Tensor) -> "Links":
+        return cls(origin, width, torch.full_like(origin, -torch.inf), torch.zeros_like(origin))
+
+    def where(self, condition: Tensor, other: "Links") -> "Links":
+        return Links(*(torch.where(condition, own, theirs) for own, theirs in zip(self, other)))
 
     def forward(self, outputs: Tensor) -> Tensor:
-        return ((outputs - self.origin) / self.width).asinh()
+        return ((outputs / self._rest(outputs) - self.origin) / self.width).asinh()
 
     def inverse(self, linked: Tensor) -> Tensor:
-        return self.origin + self.width * linked.clamp(-_LARGEST_LOG, _LARGEST_LOG).sinh()
+        stretched = linked.clamp(-_LARGEST_LOG, _LARGEST_LOG).sinh()
+        values = torch.addcmul(self.origin, self.width, stretched).clamp(min=self.lowest)
+        return values / torch.addcmul(values.new_ones(()), self.is_share, values)
 
     def log_slope(self, outputs: Tensor) -> Tensor:
-        return -torch.hypot(outputs - self.origin, self.width).log()
+        rest = self._rest(outputs)
+        return -torch.hypot(outputs / rest - self.origin, self.width).log() - 2 * rest.log()
+
+    def _rest(self, outputs: Tensor) -> Tensor:
+        return (1 - self.is_share * outputs).clamp(min=tuning.LEAST_SHARE)
 
 
 def best_links(gp: ConditionedGP, outputs: Tensor, reference: int, near: Tensor) -> Links:
@@ -38,9 +55,9 @@ def best_links(gp: ConditionedGP, outputs: Tensor, reference: int, near: Tensor)
     local = (outputs[near] - centre).abs().median(0)[0] + 1e-12 * extent
     smallest = outputs.abs().masked_fill(outputs == 0, torch.inf).amin(0).clamp(1e-290, 1e290)
     candidates = [
-        Links(centre, (tuning.LINEAR_WIDTH * extent).clamp(max=1e300)),
-        Links(zero, smallest / tuning.LINEAR_WIDTH),
-        Links(centre, tuning.SQUASHING_WIDTH * local),
+        Links.free(centre, (tuning.LINEAR_WIDTH * extent).clamp(max=1e300)),
+        Links.free(zero, smallest / tuning.LINEAR_WIDTH),
+        Links.free(centre, tuning.SQUASHING_WIDTH * local),
     ]
     scores = []
     for links in candidates:

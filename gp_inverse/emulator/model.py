@@ -91,7 +91,7 @@ class Emulator(gpytorch.Module):
         self.register_buffer("remoteness", focus.remoteness)
         seen = outputs.isfinite().all(0) if focus.outputs is None else focus.outputs
         self.register_buffer("in_focus", seen)
-        link_table = outputs.new_ones(2, 0 if focus.links is None else len(seen))
+        link_table = outputs.new_ones(len(Links._fields), 0 if focus.links is None else len(seen))
         if focus.links is not None:
             link_table[:, seen] = torch.stack(focus.links)
         self.register_buffer("link_table", link_table)

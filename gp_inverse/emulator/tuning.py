@@ -26,6 +26,7 @@ RELATIVE_RESOLUTION = 1e-9  # a component this far below the first is rounding
 DEFAULT_RESOLUTION = 1e-3  # with no `Focus`, the share of an output's spread that matters
 MAX_FITTING_RUNS = 1000  # a step of the search costs the cube of their number
 
+LEAST_SHARE = 1e-6  # a logit link does not tell shares this near to 0 or 1 apart
 NEGLIGIBLE_CHANGE = 1e-4  # a direction that moves less, in units of what matters, is constant
 
 # Outputs outside the focus had no say in the hyperparameters, so they are checked on their own.

@@ -31,11 +31,28 @@ ANY = Range(np.isfinite, "a number")
 
 
 class Series(NamedTuple):
-    """The k observations that one noise model covers, and their (k,) places in their group."""
+    """The k observations that one noise model covers, their (k,) places in their group, and the
+    group's `length` with the missing ones."""
 
     observed: Tensor
     places: Tensor
-    has_gaps: bool = True
+    length: int
+
+
+class OutputScales(NamedTuple):
+    """What a noise model says of each output, as (k,) tensors.
+
+    Attributes:
+        typical: Its value in a good fit.
+        resolution: The change that the noise just hides there.
+        floor: If it must be positive: the size below which its log no longer matters. Else NaN.
+        is_share: 1 if it must not exceed 1 either, else 0.
+    """
+
+    typical: Tensor
+    resolution: Tensor
+    floor: Tensor
+    is_share: Tensor
 
 
 class NoiseModel:
@@ -69,6 +86,12 @@ class NoiseModel:
     def log_floor(self, series: Series) -> float | None:
         """If outputs must be positive: the size below which their logs no longer matter."""
         return None
+
+    def output_scales(self, best: Tensor, series: Series, values: Values) -> OutputScales:
+        """`best` are the (k,) outputs of the best run."""
+        zero, resolution = torch.zeros_like(best), self.resolution(series, values).flatten()
+        floor = self.log_floor(series) or math.nan
+        return OutputScales(series.observed, zero + resolution, zero + floor, zero)
 
     def impossible(self, observed: np.ndarray) -> tuple[np.ndarray, str]:
         """Which observations it cannot have produced, and what it needs instead."""

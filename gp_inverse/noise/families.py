@@ -1,8 +1,7 @@
 """The noise models other than the Gaussian."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,7 +21,6 @@ from gp_inverse.noise.base import (
 )
 
 Labels = Sequence[Hashable] | None
-_LACKING = (NotImplementedError, AttributeError, ValueError, RuntimeError)
 _SMALL_COUNT = 0.05  # an expected count below it is nearly always seen as zero
 _DECADES_BELOW_THE_DATA = 3
 
@@ -159,69 +157,6 @@ class NegativeBinomialNoise(_Counts):
 def _mean(outputs: Tensor) -> Tensor:
     """A solver's rounding can take an expected count just below zero."""
     return outputs.clamp(min=1e-290)
-
-
-class Noise(NoiseModel):
-    """Your own likelihood, such as `Noise(lambda y, width: Laplace(y, width), width=0.1)`.
-
-    Args:
-        fn: Takes (..., m) outputs, and each unknown by name as (..., 1), all float64 tensors. It
-            returns anything with `log_prob(observations)`, per observation or joint.
-        unknowns: Numbers, one number per observation, or distributions, which are inferred.
-    """
-
-    def __init__(self, fn: Callable[..., Any], /, **unknowns: Any) -> None:
-        if not callable(fn):
-            raise InputError(f"Noise needs a function of the outputs, not {fn!r}.")
-        self.fn, self.groups, self.unknowns = fn, unknowns.pop("groups", None), unknowns
-        self.check_arguments()
-
-    def arguments(self) -> dict[str, Any]:
-        return dict(self.unknowns)
-
-    def log_prob(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
-        try:
-            found = self._law(outputs, values).log_prob(series.observed)
-        except ValueError:  # torch refuses a whole batch for one illegal row.
-            if len(outputs) == 1:
-                return outputs.sum(-1) * 0 - math.inf
-            half = len(outputs) // 2
-            rows = slice(half), slice(half, None)
-            return torch.cat([self.log_prob(outputs[r], series, _rows(values, r)) for r in rows])
-        if found.shape not in (outputs.shape, outputs.shape[:1]):
-            raise InputError(
-                f"The noise's log_prob must have the shape {tuple(outputs.shape)} or "
-                f"{tuple(outputs.shape[:1])}, not {tuple(found.shape)}."
-            )
-        return found.reshape(len(outputs), -1).sum(-1).double()
-
-    def normal_scores(self, outputs: Tensor, series: Series, values: Values) -> Tensor:
-        """From the law's CDF, or else its moments. With neither, the fit cannot be checked."""
-        with suppress(*_LACKING):
-            below = self._law(outputs, values).cdf(series.observed)
-            return -torch.special.ndtri(below.clamp(1e-300, 1 - 1e-16)).reshape(outputs.shape)[0]
-        with suppress(*_LACKING):
-            law = self._law(outputs, values)
-            return ((law.mean - series.observed) / law.variance.sqrt()).nan_to_num(0.0)[0]
-        return torch.zeros_like(series.observed)
-
-    def resolution(self, series: Series, values: Values) -> Tensor:
-        """The law's own standard deviation, or else a tenth of the data's."""
-        observed = series.observed
-        spread = observed.std(correction=0) + 1e-3 * observed.abs().max()
-        rough = torch.where(spread > 0, spread, 1.0) / 10
-        with suppress(*_LACKING):
-            std = self._law(observed[None], values).variance.sqrt().reshape(observed.shape)
-            return torch.where((std > 0) & std.isfinite(), std, rough)
-        return rough
-
-    def _law(self, outputs: Tensor, values: Values) -> Any:
-        given = {name: v.expand(len(outputs), v.shape[-1]) for name, v in values.items()}
-        return self.fn(outputs, **given)
-
-
-def _rows(values: Values, rows: slice) -> Values:
-    return {name: value[rows] if value.ndim > 1 else value for name, value in values.items()}
 
 
 class GroupedNoise(NoiseModel):

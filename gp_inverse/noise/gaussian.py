@@ -119,7 +119,8 @@ class GaussianNoise(NoiseModel):
             return std, z, None
         correlation = values["autocorrelation"]
         correlation = correlation[..., 1:] if correlation.shape[-1] > 1 else correlation
-        link = correlation ** series.places.diff() if series.has_gaps else correlation
+        has_gaps = series.length > len(series.observed)
+        link = correlation ** series.places.diff() if has_gaps else correlation
         kept, fresh = 1 - link.square(), torch.addcmul(z[:, 1:], link, z[:, :-1], value=-1)
         return std, torch.cat([z[:, :1], fresh * kept.rsqrt()], -1), kept
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gp_inverse.errors import InputError
 from gp_inverse.limits import MAX_NOISE_GROUPS, check_limit
-from gp_inverse.noise.base import NoiseModel, Series, Values
+from gp_inverse.noise.base import NoiseModel, OutputScales, Series, Values
 from gp_inverse.noise.families import GroupedNoise
 from gp_inverse.numerics.arrays import as_array
 from gp_inverse.prior.blocks import is_distribution
@@ -60,8 +60,9 @@ class Likelihood:
             }
             if (used := members & present).any():
                 places = np.flatnonzero(present[members])
-                has_gaps = bool((np.diff(places) > 1).any())
-                series = Series(self._tensor(observed[used]), self._tensor(places), has_gaps)
+                series = Series(
+                    self._tensor(observed[used]), self._tensor(places), int(members.sum())
+                )
                 columns = torch.as_tensor(np.flatnonzero(members[present]), device=device)
                 self._parts.append(
                     _Part(model, slice(None) if members.all() else columns, series, arguments)
@@ -72,6 +73,8 @@ class Likelihood:
 
     def log_prob(self, outputs: Tensor, unknowns: Tensor) -> Tensor:
         """(n,), with the normalising constant. It is -inf where an argument is out of range."""
+        if not len(outputs):  # Many distributions cannot reshape an empty batch.
+            return outputs.sum(-1)
         unknowns = unknowns.expand(len(outputs), -1)
         terms = [
             part.model.log_prob(outputs[:, part.columns], part.series, part.values(unknowns))
@@ -93,12 +96,12 @@ class Likelihood:
             found[columns] = model.resolution(series, values).flatten()
         return found
 
-    def log_floors(self) -> Tensor:
-        """(k,): NaN where an output need not be positive."""
-        found = torch.empty_like(self.observed)
-        for part in self._parts:
-            found[part.columns] = part.model.log_floor(part.series) or math.nan
-        return found
+    def output_scales(self, best: Tensor, unknowns: Tensor) -> OutputScales:
+        """`best` are the (k,) outputs of the best run."""
+        found = best.new_empty(len(OutputScales._fields), len(best))
+        for model, columns, series, values in self._at(unknowns):
+            found[:, columns] = torch.stack(model.output_scales(best[columns], series, values))
+        return OutputScales(*found)
 
     def group_of(self) -> Tensor:
         """(k,): the number of each observation's group."""

@@ -40,6 +40,7 @@ class TrainingData:
         noise: For any noise but a Gaussian of constant size: the likelihood of the observed
             outputs. `noise_levels` are then its unknowns, `log_likelihood` has its constant, and
             `residuals` and `noise_group` are None.
+        constant_noise: The same for independent Gaussian noise of a constant size.
     """
 
     x: Tensor
@@ -54,6 +55,7 @@ class TrainingData:
     observation_shape: tuple[int, ...] = ()
     rejected: Tensor | None = None
     noise: Likelihood | None = None
+    constant_noise: Likelihood | None = None
 
 
 class Approximation(ReleasedHooks, ABC):

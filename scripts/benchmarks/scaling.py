@@ -52,6 +52,19 @@ def whole_study(observations: int, dim: int) -> Work:
     )
 
 
+def counts(observations: int, dim: int) -> Work:
+    rng = np.random.default_rng(0)
+    matrix = rng.standard_normal((dim, observations)) / (4 * dim) ** 0.5
+
+    def expected(x: np.ndarray) -> np.ndarray:
+        return 0.5 * np.exp(np.tanh(x @ matrix))
+
+    observed = rng.poisson(expected(rng.standard_normal(dim)))
+    prior = torch.distributions.Normal(torch.zeros(dim), 1.0)
+    problem = gi.InverseProblem(expected, prior, observed, gi.PoissonNoise())
+    return lambda: repr(gi.solve(problem, max_calls=200, seed=0, progress=False))
+
+
 def many_rounds(rounds: int) -> Work:
     def work() -> str:
         resident: list[int] = []
@@ -82,6 +95,7 @@ CASES: dict[str, tuple] = {
     "Residual round: 80,000 observations": (one_round, 300, 80_000, 10),
     "Residual round: 100 parameters": (one_round, 300, 8000, 100),
     "Whole study: 100,000 observations, 10-D": (whole_study, 100_000, 10),
+    "Whole study: 100,000 Poisson counts, 10-D": (counts, 100_000, 10),
     "60 rounds": (many_rounds, 60),
 }
 

@@ -32,9 +32,11 @@ class Space:
         if problem.noise_layout is not None:
             self.log_constant = problem.noise_layout.log_constant
             self.noise_group = torch.as_tensor(problem.noise_layout.group, device=device)
-        self.noise = None
+        self.noise = self.constant_noise = None
         if problem.noise is not None and problem.noise_layout is None:
             self.noise = Likelihood(problem.noise, problem.observed, device)
+        elif problem.noise is not None and getattr(problem.noise, "covariance", None) is None:
+            self.constant_noise = Likelihood(problem.noise, problem.observed, device)
         if priors := problem.level_priors:
             blocks = [scalar_block(prior, "A noise level", device) for prior in priors.values()]
             self.joint = self.parameters.extended(blocks, list(map(str, priors)))
@@ -129,4 +131,5 @@ class Space:
             is_observed=is_observed,
             observation_shape=problem.observation_shape,
             noise=self.noise,
+            constant_noise=self.constant_noise,
         )

@@ -17,6 +17,7 @@ from gp_inverse.surrogates.interface import TrainingData
 from gp_inverse.surrogates.residual import tuning
 from gp_inverse.surrogates.residual.gaussian import Block, GaussianMisfit
 from gp_inverse.surrogates.residual.likelihood import EmulatedLikelihood
+from gp_inverse.surrogates.residual.linking import scales_of
 
 
 class Expansion(NamedTuple):
@@ -26,32 +27,25 @@ class Expansion(NamedTuple):
         rows: (N, k): each run's residuals, which are linear in its linked outputs.
         centre: (m,): the best run's linked outputs.
         to_linked: (k, m): from a change of the residuals to that of the linked outputs.
+        constant: What the data's log likelihood leaves out.
     """
 
     rows: Tensor
     top: Tensor
     centre: Tensor
     to_linked: Tensor
+    constant: Tensor
 
 
-def links_for(data: TrainingData) -> Links:
-    """Logs where the noise needs positive outputs. Other outputs are linear over the range of the
-    data and logarithmic far beyond, so that those which blow up are still learnt."""
-    noise = data.noise
-    assert noise is not None
-    floors, observed = noise.log_floors(), noise.observed
-    reach = (observed - observed.median()).abs().max() + noise.resolution(data.noise_levels)
-    is_free = floors.isnan()
-    width = torch.where(is_free, tuning.LINEAR_RANGE * reach, floors)
-    return Links(torch.where(is_free, observed, 0.0), width)
-
-
-def expand(data: TrainingData, links: Links) -> Expansion:
-    noise, best = data.noise, int(data.log_likelihood.argmax())
-    assert noise is not None and data.outputs is not None
+def expand(data: TrainingData, noise: Likelihood, links: Links) -> Expansion:
+    assert data.outputs is not None
+    best = int(data.log_likelihood.argmax())
     linked = links.forward(data.outputs[:, data.is_observed])
     centre = linked[best]
-    unit = noise.resolution(data.noise_levels) * links.log_slope(noise.observed).exp()
+    typical, resolution, *_ = scales_of(data)
+    unit = resolution * links.log_slope(typical).exp()
+    # Near a bound, such as a count of zero, a linear step would span many powers of ten.
+    unit = unit.clamp(max=tuning.LONGEST_LINKED_STEP)
     # N runs span at most N directions.
     basis, triangle = torch.linalg.qr(((linked - centre) / unit).T)
     steps = basis.T * unit
@@ -61,7 +55,10 @@ def expand(data: TrainingData, links: Links) -> Expansion:
     roots = sizes.abs().clamp(min=tuning.LEAST_CURVATURE).sqrt()
     residual = -(gradient.nan_to_num(0.0, 0.0, 0.0) @ axes) / roots
     top = data.log_likelihood[best] + residual @ residual / 2
-    return Expansion(triangle.T @ axes * roots + residual, top, centre, (axes / roots).T @ steps)
+    whole = noise.log_prob(data.outputs[best, data.is_observed][None], data.noise_levels)[0]
+    constant = whole.clamp(min=-1e100) - data.log_likelihood[best]
+    rows, to_linked = triangle.T @ axes * roots + residual, (axes / roots).T @ steps
+    return Expansion(rows, top, centre, to_linked, constant)
 
 
 def _derivatives(
@@ -80,15 +77,20 @@ def _derivatives(
 
 class AnyNoise(EmulatedLikelihood):
     def __init__(
-        self, emulator: Emulator, data: TrainingData, links: Links, expansion: Expansion
+        self,
+        emulator: Emulator,
+        data: TrainingData,
+        noise: Likelihood,
+        links: Links,
+        expansion: Expansion,
     ) -> None:
-        assert data.noise is not None
         rows, no_levels = expansion.rows, data.noise_levels[:0]
         self._quadratic = GaussianMisfit(emulator, [Block(0, rows.shape[1], rows)], no_levels)
-        projection, observations = self._quadratic.projection, len(data.noise.observed)
+        projection, observations = self._quadratic.projection, len(noise.observed)
         super().__init__(projection, data.x.shape[1], data.noise_levels, rows.shape[1])
         self.row_elements = max(projection.runs, observations)
-        self._noise, self._links, self._top = data.noise, links, expansion.top
+        self._noise, self._links, self._top = noise, links, expansion.top
+        self._constant = expansion.constant
         self._to_linked = projection.bases[0] @ expansion.to_linked
         self._centre = expansion.centre - projection.offsets @ self._to_linked
         self.is_slow = observations > tuning.MANY_OBSERVATIONS
@@ -97,7 +99,9 @@ class AnyNoise(EmulatedLikelihood):
         projection = self.projection
         means, uncertainty = projection.predict(self.inputs(points))
         outputs = self._links.inverse(torch.addmm(self._centre, means, self._to_linked))
-        exact = self._noise.log_prob(outputs, points[:, self.dim :]).clamp(min=-1e100)
+        exact = (
+            self._noise.log_prob(outputs, points[:, self.dim :]).clamp(min=-1e100) - self._constant
+        )
         squares, uncertainty = means.square(), uncertainty[:, 0]
         # Where the likelihood falls more gently than its expansion, so does its uncertainty.
         fall = (self._top - exact).clamp(min=0) + self.dim

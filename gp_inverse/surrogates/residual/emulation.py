@@ -45,12 +45,15 @@ def build_emulator(
     return Emulator(data.x, outputs, kernel=kernel, input_map=input_map, focus=focus)
 
 
-def fit_emulator(emulator: Emulator, memory: Memory, seed: int) -> dict[str, float]:
+def fit_emulator(
+    emulator: Emulator, memory: Memory, seed: int, *, afresh: bool
+) -> dict[str, float]:
+    """From where the last fit ended, and now and then `afresh` as well."""
     fresh, other_starts = Hyperparameters(emulator).vector(), []
     for name, part in _parts(emulator).items():
         if name in memory and memory[name].shape == part.vector().shape:
             part.assign(memory[name])
-            other_starts = [fresh] if seed % tuning.FRESH_START_EVERY == 0 else []
+            other_starts = [fresh] if afresh or seed % tuning.FRESH_START_EVERY == 0 else []
     return fit_map(
         emulator,
         other_starts=other_starts,

@@ -1,6 +1,7 @@
 """The recipe: fit an emulator, and put the likelihood on top of it."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from gpytorch.kernels import Kernel
@@ -16,14 +17,20 @@ from gp_inverse.numerics.randomness import seeded_global_generator
 from gp_inverse.surrogates.interface import Memory, Surrogate, TrainingData
 from gp_inverse.surrogates.misfit import fits_poorly, is_stuck
 from gp_inverse.surrogates.residual import tuning
-from gp_inverse.surrogates.residual.any_noise import AnyNoise, expand, links_for
+from gp_inverse.surrogates.residual.any_noise import AnyNoise, expand
 from gp_inverse.surrogates.residual.approximation import ResidualApproximation
 from gp_inverse.surrogates.residual.emulation import build_emulator, fit_emulator, memory_of
 from gp_inverse.surrogates.residual.gaussian import GaussianMisfit, compress
 from gp_inverse.surrogates.residual.likelihood import EmulatedLikelihood
+from gp_inverse.surrogates.residual.linking import KINDS, candidate_links, held_out_error
 
-# What the emulator is to focus on, its links, and how the likelihood goes on top of it.
-_Plan = tuple[torch.Tensor, Links | None, Callable[[Emulator], EmulatedLikelihood]]
+_PutOnTop = Callable[[Emulator], EmulatedLikelihood]
+
+
+class _Trial(NamedTuple):
+    emulator: Emulator
+    put_on_top: _PutOnTop
+    report: dict[str, float]
 
 
 class ResidualGP(Surrogate):
@@ -58,18 +65,23 @@ class ResidualGP(Surrogate):
 
     @plain_tensors()
     def fit(self, data: TrainingData, memory: Memory, seed: int) -> ResidualApproximation:
-        residuals, links, put_on_top = (_constant_gaussian if data.noise is None else _any_noise)(
-            data
-        )
-        emulator = build_emulator(data, residuals, memory, self._own_kernel(data, seed), links)
-        report = fit_emulator(emulator, memory, seed)
-        likelihood = put_on_top(emulator)
+        candidates, trials = candidate_links(data), {}
+        kinds, reviewed = _kinds_to_try(list(candidates), memory, len(data.x))
+        for kind in kinds:
+            links = candidates[kind]
+            residuals, put_on_top = _any_noise(data, links) if links else _constant_gaussian(data)
+            emulator = build_emulator(data, residuals, memory, self._own_kernel(data, seed), links)
+            report = fit_emulator(emulator, memory, seed, afresh=len(kinds) > 1)
+            trials[kind] = _Trial(emulator, put_on_top, report)
+        kind = _best_kind(trials, data)
+        emulator, put_on_top, report = trials[kind]
+        likelihood, link = put_on_top(emulator), data.x.new_tensor([KINDS.index(kind), reviewed])
         return ResidualApproximation(
             emulator=emulator,
             likelihood=likelihood,
             quantile=self.quantile,
             temperature=_temperature(likelihood, data),
-            memory=memory_of(emulator, likelihood.projection),
+            memory={**memory_of(emulator, likelihood.projection), "link": link},
             diagnostics=report,
         )
 
@@ -81,16 +93,35 @@ class ResidualGP(Surrogate):
             return self.build_kernel(2 * data.x.shape[1])
 
 
-def _constant_gaussian(data: TrainingData) -> _Plan:
+def _kinds_to_try(kinds: list[str], memory: Memory, runs: int) -> tuple[list[str], int]:
+    """The last fit's link, or all of them if a review is due. Also the runs at the last review."""
+    index, reviewed = map(int, memory["link"].tolist()) if "link" in memory else (0, 0)
+    if KINDS[index] in kinds and runs < tuning.REVIEW_GROWTH * reviewed:
+        return [KINDS[index]], reviewed
+    return kinds, runs
+
+
+def _best_kind(trials: dict[str, _Trial], data: TrainingData) -> str:
+    usual, *others = trials
+    if not others:
+        return usual
+    errors = {kind: held_out_error(trial.emulator, data) for kind, trial in trials.items()}
+    errors[usual] /= tuning.CLEARLY_BETTER
+    return min(errors, key=errors.__getitem__)
+
+
+def _constant_gaussian(data: TrainingData) -> tuple[torch.Tensor, _PutOnTop]:
+    """What the emulator is to focus on, and how the likelihood goes on top of it."""
     blocks = compress(data)
     residuals = torch.cat([block.rows for block in blocks], -1)
-    return residuals, None, lambda emulator: GaussianMisfit(emulator, blocks, data.noise_levels)
+    return residuals, lambda emulator: GaussianMisfit(emulator, blocks, data.noise_levels)
 
 
-def _any_noise(data: TrainingData) -> _Plan:
-    links = links_for(data)
-    expansion = expand(data, links)
-    return expansion.rows, links, lambda emulator: AnyNoise(emulator, data, links, expansion)
+def _any_noise(data: TrainingData, links: Links) -> tuple[torch.Tensor, _PutOnTop]:
+    noise = data.noise or data.constant_noise
+    assert noise is not None
+    expansion = expand(data, noise, links)
+    return expansion.rows, lambda emulator: AnyNoise(emulator, data, noise, links, expansion)
 
 
 def _temperature(likelihood: EmulatedLikelihood, data: TrainingData) -> float | None:

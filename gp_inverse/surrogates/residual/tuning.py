@@ -16,8 +16,18 @@ DESCENT_STEPS = 10  # of Levenberg-Marquardt, for the least misfit within reach 
 # While the fit is poor the search is tempered, until that misfit's excess is this many times d.
 TEMPERED_EXCESS_PER_PARAMETER = 3
 
-# Noise other than a Gaussian of constant size
+# Links
 LINEAR_RANGE = 3.0  # times the range of the data: outputs beyond it are compressed
+BLOWN_UP = 10.0  # times that again. Short of it, compressing is not worth a second fit
+WIDE_RATIO = 10.0  # between an output's extremes. Short of it, its log is nearly linear
+LOG_FLOOR = 1e-3  # noise levels: below it, a log link takes all outputs as alike
+LONGEST_LINKED_STEP = 2.0  # of those that the likelihood's curvature is measured over
+REVIEW_GROWTH = 1.4  # the links are compared again once the runs have grown by this factor
+CLEARLY_BETTER = 3.0  # a link must cut the usual error so much: it also changes where runs explore
+LEAST_JUDGING_RUNS = 5  # that error is measured on the best third of the runs, or on so many
+NEGLIGIBLE_ERROR = 0.01  # noise levels, over all outputs together
+
+# Noise other than a Gaussian of constant size
 CURVATURE_STEP = 0.5  # noise levels: long enough to see a kink, such as a Laplace density's
 LEAST_CURVATURE = 0.02  # relative to independent Gaussian noise: about that of errors that last
 HEADROOM = 4.0  # standard deviations: a bound so far off cuts nothing

@@ -1,0 +1,65 @@
+"""The links that the emulator may model the outputs through, and how well each one serves."""
+
+import torch
+
+from gp_inverse.emulator.links import Links
+from gp_inverse.emulator.model import Emulator
+from gp_inverse.noise.base import OutputScales
+from gp_inverse.surrogates.interface import TrainingData
+from gp_inverse.surrogates.residual import tuning
+
+# The memory holds a link as its place here.
+KINDS = ("plain", "compressed", "log")
+
+
+def candidate_links(data: TrainingData) -> dict[str, Links | None]:
+    """Those that the runs so far allow, with the usual one first. None is the closed form."""
+    noise, is_constant = data.noise or data.constant_noise, data.noise is None
+    if noise is None or data.outputs is None:
+        return {"plain": None}
+    if is_constant and len(noise.observed) > tuning.MANY_OBSERVATIONS:
+        return {"plain": None}  # Only the closed form costs the same for any number.
+    outputs, (typical, resolution, floor, is_share) = (
+        data.outputs[:, data.is_observed],
+        scales_of(data),
+    )
+    low, high = outputs.aminmax(dim=0)
+    zero, needs_a_sign = torch.zeros_like(low), floor.isfinite()
+    floor = floor.where(needs_a_sign, tuning.LOG_FLOOR * resolution)
+    is_positive = (low > -floor) & (high > floor)
+
+    reach = tuning.LINEAR_RANGE * ((typical - typical.median()).abs().max() + resolution)
+    logs, compressed = Links(zero, floor, zero, is_share), Links.free(typical, reach)
+    compressed = compressed._replace(lowest=zero.where(needs_a_sign, compressed.lowest))
+    compressed = logs.where(is_share > 0, compressed)
+    logs = logs.where(needs_a_sign | is_positive, compressed)
+
+    found: dict[str, Links | None] = {"plain": None} if is_constant else {}
+    if needs_a_sign.any():
+        found["log"] = logs
+    if not is_constant or ((outputs - typical).abs() > tuning.BLOWN_UP * reach).any():
+        found["compressed"] = compressed
+    if (is_positive & (high > tuning.WIDE_RATIO * low)).double().mean() > 0.5:
+        found["log"] = logs
+    return found
+
+
+def scales_of(data: TrainingData) -> OutputScales:
+    noise = data.noise or data.constant_noise
+    assert noise is not None and data.outputs is not None
+    best = data.outputs[data.log_likelihood.argmax()]
+    return noise.output_scales(best[data.is_observed], data.noise_levels)
+
+
+def held_out_error(emulator: Emulator, data: TrainingData) -> float:
+    """The geometric mean over the best runs of their error, each predicted from all the others."""
+    emulator, links = emulator.snapshot(), emulator.links
+    outputs = emulator.outputs[:, emulator.in_focus]
+    links = links and Links(*(part[emulator.in_focus] for part in links))
+    linked = links.forward(outputs) if links else outputs
+    near = emulator.remoteness.argsort()[: max(tuning.LEAST_JUDGING_RUNS, len(linked) // 3)]
+    errors = emulator.conditioned().leave_one_out(linked - linked[emulator.reference])[0][near]
+    if links:
+        errors = outputs[near] - links.inverse(linked[near] - errors)
+    sizes = torch.linalg.vector_norm(errors / scales_of(data).resolution, dim=-1)
+    return float((sizes.nan_to_num(torch.inf) + tuning.NEGLIGIBLE_ERROR).log().mean().exp())
