@@ -31,6 +31,10 @@ class Round:
         open_edge: Whether the edge of a failing region needs more runs.
         failures_unclear: Whether too few runs are in the posterior to call its failures scatter.
         flat: Whether the runs have differed too little to be evidence.
+        scatter: Of the simulator, as a share of the measurement noise, or the sd of a bare log
+            likelihood's. It is 0 unless twin runs have shown enough to matter.
+        is_smoothed: Whether they show all that the surrogate smooths over. `error` is then that
+            of the trend.
         autocorrelation: What was left in the sampler's chains. Near 1, they did not mix.
         seconds: Our own time for the round, without the simulator's.
         diagnostics: The surrogate's own, such as NUTS's `divergences` and `effective_sample_size`.
@@ -47,6 +51,8 @@ class Round:
     open_edge: bool
     failures_unclear: bool
     flat: bool = False
+    scatter: float = 0.0
+    is_smoothed: bool = False
     autocorrelation: float
     log_evidence: float
     seconds: float
@@ -61,8 +67,8 @@ class Runs:
         x: (N, d).
         outputs: (N, m). A run that gave none has a row of NaN.
         errors: Empty for a run that succeeded.
-        purposes: "prior", "posterior", "exploration", "restart", "boundary", "unasked" or
-            "earlier".
+        purposes: "prior", "posterior", "exploration", "restart", "boundary", "twin", "unasked"
+            or "earlier".
     """
 
     x: np.ndarray
@@ -194,6 +200,11 @@ class Result:
         )
 
     @property
+    def scatter(self) -> float:
+        """The latest `Round.scatter`."""
+        return self.history[-1].scatter if self.history else 0.0
+
+    @property
     def failures(self) -> int:
         return int(self.runs.failed.sum())
 
@@ -233,6 +244,8 @@ class Result:
             lines += [f"Still open: {'; '.join(self.objections)}."] if self.objections else []
         if not len(self.samples):
             return [*lines, "Too few runs have succeeded to give a posterior."]
+        if self.scatter:
+            lines.append(self._scatter_text())
         if math.isnan(self.accuracy):
             return [*lines, "No fresh runs have tested this posterior, so do not rely on it."]
         if self.accuracy > 0.6 * math.sqrt(self.is_free.sum() + 1):
@@ -241,10 +254,24 @@ class Result:
             meaning = "the posterior is accurate where the runs have been"
         else:
             meaning = "take the posterior as a rough guide"
-        lines.append(f"On fresh runs the log likelihood was off by {self.accuracy:.2g}: {meaning}.")
+        is_smoothed = bool(self.history) and self.history[-1].is_smoothed
+        off = (
+            "The trend's log likelihood is"
+            if is_smoothed
+            else "On fresh runs the log likelihood was"
+        )
+        lines.append(f"{off} off by {self.accuracy:.2g}: {meaning}.")
         if self.converged:
             lines.append("No test can rule out a mode that no run came near.")
         return lines
+
+    def _scatter_text(self) -> str:
+        size = f"The log likelihood scatters by {self.scatter:.2g}"
+        if len(self.observations):
+            size = f"The simulator scatters by {self.scatter:.2g} of the measurement noise"
+        if self.history[-1].is_smoothed:
+            return f"{size}, and the posterior is that of its smooth trend."
+        return f"{size} between runs that lie side by side."
 
     def summary(self) -> str:
         """The verdict, and a table of the posterior."""

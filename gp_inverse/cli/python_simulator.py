@@ -12,6 +12,7 @@ import numpy as np
 
 from gp_inverse.cli.sections import suggestion
 from gp_inverse.errors import InputError, SetupError
+from gp_inverse.numerics.seeding import takes_seed, with_seed
 from gp_inverse.runs.digests import content_digest
 
 
@@ -30,8 +31,12 @@ class PythonSimulator:
         """What its outputs depend on."""
         return {self.name: self.function()}
 
-    def __call__(self, x: np.ndarray) -> Any:
-        return self.function()(x)
+    @property
+    def takes_seed(self) -> bool:
+        return takes_seed(self.function())
+
+    def __call__(self, x: np.ndarray, seed: int | None = None) -> Any:
+        return with_seed(self.function(), x, seed)
 
 
 def named_function(stated: str, base: Path) -> Callable:

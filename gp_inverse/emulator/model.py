@@ -10,12 +10,13 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean, MultitaskMean
 from torch import Tensor
 
-from gp_inverse.emulator import tuning
+from gp_inverse.emulator import smoothing, tuning
 from gp_inverse.emulator.focus import Focus, spread_of
 from gp_inverse.emulator.inputs import KernelInputs
 from gp_inverse.emulator.kernel import default_kernel
 from gp_inverse.emulator.links import Links
 from gp_inverse.emulator.prediction import OutputPredictor
+from gp_inverse.emulator.smoothing import Smoother
 from gp_inverse.errors import InputError
 from gp_inverse.gp.caching import Imprint
 from gp_inverse.gp.conditioning import DEFAULT_MAX_MEMORY, ConditionedGP, as_float64
@@ -41,6 +42,7 @@ class Emulator(gpytorch.Module):
             all, a batch of m, or a `MultitaskMean`. By default the GP is centred on a run.
         input_map: From x to what the kernel and the mean see, instead of standardising.
         focus: Where it must be accurate. By default all runs and outputs count alike.
+        scatters: True if the outputs scatter from run to run. It then predicts their trend.
         max_memory: The bytes that a prediction's temporaries may take.
     """
 
@@ -64,6 +66,7 @@ class Emulator(gpytorch.Module):
         mean: Mean | None = None,
         input_map: Callable[[Tensor], Tensor] | None = None,
         focus: Focus | None = None,
+        scatters: bool = False,
         max_memory: int = DEFAULT_MAX_MEMORY,
     ) -> None:
         super().__init__()
@@ -78,12 +81,15 @@ class Emulator(gpytorch.Module):
         focus = focus or Focus.even(inputs, outputs)
         self.covar_module = default_kernel(inputs.shape[1]) if kernel is None else kernel
         self.mean_module, self.has_default_kernel = mean, kernel is None
+        self.scatters = scatters
         for name, (start, *prior), closure in (
-            ("nugget", tuning.LOG_NUGGET, _log_nugget),
-            ("discount", tuning.LOG_DISCOUNT, _log_discount),
+            ("scatter_power", tuning.SCATTER_POWER, _scatter_power)
+            if self.scatters
+            else ("log_nugget", tuning.LOG_NUGGET, _log_nugget),
+            ("log_discount", tuning.LOG_DISCOUNT, _log_discount),
         ):
-            self.register_parameter(f"log_{name}", torch.nn.Parameter(x.new_tensor(start)))
-            self.register_prior(f"{name}_prior", normal_prior(*prior), closure)
+            self.register_parameter(name, torch.nn.Parameter(x.new_tensor(start)))
+            self.register_prior(f"{name.removeprefix('log_')}_prior", normal_prior(*prior), closure)
         runs = focus.fitting_runs()
         self.register_buffer("x", x)
         self.register_buffer("outputs", outputs)
@@ -122,8 +128,23 @@ class Emulator(gpytorch.Module):
 
     def noise(self, remoteness: Tensor) -> Tensor:
         """The variance, relative to the kernel, by which runs may differ from the GP."""
-        base = self.log_nugget.exp() + tuning.SMALLEST_NUGGET
+        base = tuning.SMALLEST_NUGGET + (0.0 if self.scatters else self.log_nugget.exp())
         return base + self.log_discount.exp() * remoteness.square()
+
+    def relative_scatter(self, outputs: Tensor) -> Tensor:
+        """(n, m) -> (n,): the scatter's variance at these outputs, over that near the focus."""
+        sizes, usual = (y[:, self.in_focus].abs().mean(-1) for y in (outputs, self._near_outputs()))
+        ratio = (sizes / usual.median()).nan_to_num(1.0)
+        return ratio.clamp(1 / tuning.SIZE_RANGE, tuning.SIZE_RANGE) ** self.scatter_power.clamp(
+            -1, 3
+        )
+
+    @torch.no_grad()
+    def smoother(self, values: Tensor, runs: Tensor | slice = slice(None)) -> Smoother:
+        """For runs that scatter: the trend of these (runs, p) values."""
+        covariance = Covariance(self.covar_module, self.input_map(self.x[runs]))
+        scatter = self.relative_scatter(self.outputs[runs])
+        return Smoother(covariance, self.noise(self.remoteness[runs]), scatter, values)
 
     def log_marginal_likelihood(self) -> Tensor:
         """At each target's most likely scale, and up to a constant."""
@@ -132,6 +153,9 @@ class Emulator(gpytorch.Module):
             targets = (targets - self._scaled_mean(inputs))[:, targets.isfinite().all(0)]
         matrix = Covariance(self.covar_module, inputs).matrix()
         noise = self.noise(self.remoteness[self.fitting_runs])
+        if self.scatters:
+            scatter = self.relative_scatter(self.outputs[self.fitting_runs])
+            return smoothing.log_marginal_likelihood(matrix + noise.diag(), scatter, targets)
         log_determinant, gram = gaussian_terms(matrix, noise, targets)
         runs, outputs = targets.shape
         spread = (gram.diagonal() + 1e-30).log().sum()
@@ -167,6 +191,9 @@ class Emulator(gpytorch.Module):
             return None
         centre, spread = self.outputs.nanmean(0), spread_of(self.outputs)
         return lambda inputs: centre + spread * self._scaled_mean(inputs)
+
+    def _near_outputs(self) -> Tensor:
+        return self.outputs[self.remoteness.argsort(stable=True)[: tuning.LEAST_NEAR_RUNS]]
 
     def _fitting_inputs(self) -> Tensor:
         if isinstance(self.input_map, KernelInputs) and self.input_map.warp is None:
@@ -207,6 +234,10 @@ class Emulator(gpytorch.Module):
 
 def _log_nugget(model: Emulator) -> Tensor:
     return model.log_nugget
+
+
+def _scatter_power(model: Emulator) -> Tensor:
+    return model.scatter_power
 
 
 def _log_discount(model: Emulator) -> Tensor:

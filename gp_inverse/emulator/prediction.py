@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from gp_inverse.emulator import tuning
+from gp_inverse.emulator.focus import spread_of
 from gp_inverse.emulator.links import Links, best_links
+from gp_inverse.emulator.smoothing import principal_directions
 from gp_inverse.gp.conditioning import ConditionedGP, as_rows, in_chunks
 
 
@@ -50,13 +52,31 @@ class _Columns:
     def __call__(self, inputs: Tensor) -> Tensor:
         """(n, k) -> the mean and the standard deviation, (2, n, columns)."""
         changes, variance = self._gp.predict(inputs)
-        mean, std = self._centre + changes, (variance + self._nugget).sqrt()[:, None] * self._scale
-        if (links := self._links) is not None:
-            mean, std = (
-                links.inverse(mean),
-                (links.inverse(mean + std) - links.inverse(mean - std)) / 2,
-            )
-        return torch.stack([mean, std])
+        std = (variance + self._nugget).sqrt()[:, None] * self._scale
+        return _unlinked(self._centre + changes, std, self._links)
+
+
+class _ScatteredColumns:
+    """The same for outputs that scatter, through their principal directions."""
+
+    def __init__(self, emulator: Any, runs: Tensor, values: Tensor, links: Links | None) -> None:
+        values, remoteness = links.forward(values) if links else values, emulator.remoteness[runs]
+        near = values[remoteness <= remoteness.median()]
+        self._centre, unit, self._links = near.mean(0), spread_of(near), links
+        changes = ((values - self._centre) / unit).clamp(-1e100, 1e100)
+        basis = principal_directions(changes, remoteness)
+        self._smoother, self._basis = emulator.smoother(changes @ basis.T, runs), basis * unit
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        changes, variance = self._smoother.predict(inputs)
+        std = (variance * self._smoother.signal @ self._basis.square() + 1e-300).sqrt()
+        return _unlinked(self._centre + changes @ self._basis, std, self._links)
+
+
+def _unlinked(mean: Tensor, std: Tensor, links: Links | None) -> Tensor:
+    if links is not None:
+        mean, std = links.inverse(mean), (links.inverse(mean + std) - links.inverse(mean - std)) / 2
+    return torch.stack([mean, std])
 
 
 class OutputPredictor:
@@ -81,10 +101,13 @@ class OutputPredictor:
             reference = int(rank[runs].argmin()) if self._mean is None else None
             count = max(tuning.LEAST_NEAR_RUNS, int((rank[runs] <= 1).sum()))
             near = None if in_focus else rank[runs].argsort(stable=True)[:count]
-            gp = emulator.conditioned(runs, rounding)
             links = emulator.links if in_focus else None
             links = links and Links(*(part[columns][group] for part in links))
             chosen = values[runs[:, None], group]
+            if emulator.scatters:
+                self._parts.append(_ScatteredColumns(emulator, runs, chosen, links))
+                continue
+            gp = emulator.conditioned(runs, rounding)
             self._parts.append(_Columns(gp, chosen, reference, nugget, near, links))
         self._order = torch.cat(placed).argsort()
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gp_inverse.emulator import tuning
 from gp_inverse.emulator.model import Emulator
+from gp_inverse.emulator.smoothing import principal_directions
 from gp_inverse.gp.covariance import Covariance
 
 _STEP = 1e-3  # for central differences, in standardised features
@@ -31,46 +32,98 @@ class Projection:
         emulator = emulator.snapshot()
         self.input_map, self._kernel = emulator.input_map, emulator.covar_module
         self.runs, self._reference = len(emulator.x), int(emulator.reference)
-        self._gp = emulator.conditioned()
-        changes, offsets, scales, outside, self.bases = zip(*map(self._directions, blocks))
-        self._gp.weights = self._gp.solve(torch.cat(changes, -1))
-        self.offsets, self.scales = torch.cat(offsets), torch.cat(scales)
-        self.members = torch.block_diag(*(torch.ones_like(part)[:, None] for part in scales))
-        self.outside = torch.stack(outside)
+        self._covariance = Covariance(self._kernel, self.input_map(emulator.x))
+        self.bases = self._condition(emulator, blocks)
+        centres = [block[self._reference] for block in blocks]
+        offsets = [basis @ centre for basis, centre in zip(self.bases, centres)]
+        self.offsets = torch.cat(offsets)
+        self.members = torch.block_diag(*(torch.ones_like(part)[:, None] for part in offsets))
+        rests = (c - part @ basis for c, part, basis in zip(centres, offsets, self.bases))
+        self.outside = torch.stack([rest.square().sum() for rest in rests])
+
+    @staticmethod
+    def of(emulator: Emulator, blocks: Sequence[Tensor]) -> "Projection":
+        return (SmoothedProjection if emulator.scatters else Projection)(emulator, blocks)
 
     def predict(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """Each direction's mean (n, directions), and the GP's own variance (n, 1)."""
+        """Each direction's mean (n, directions), and its variance over `scales`, which is (n, 1)
+        if they all share it."""
         changes, variance = self._gp.predict(inputs)
         return changes + self.offsets, variance[:, None]
+
+    def weighted_sum(self, uncertainty: Tensor, weights: Tensor) -> Tensor:
+        """`uncertainty @ weights`, for (directions, ...) weights and what `predict` gave."""
+        return uncertainty * weights.sum(0)
+
+    def weighted_squares(self, squares: Tensor, uncertainty: Tensor, weights: Tensor) -> Tensor:
+        """`(squares * uncertainty) @ weights`."""
+        return uncertainty * (squares @ weights)
 
     def covariance(self, inputs: Tensor) -> Tensor:
         """The GP's own, between the points: (n, n)."""
         explained = self._gp.whitened_cross(inputs)
         return Covariance(self._kernel, inputs).matrix() - explained @ explained.T
 
-    def run_weights(self, inputs: Tensor) -> Tensor:
-        """(n, N) weights on the runs' values that give the prediction."""
-        weights = self._gp.solve(self._cross(inputs).T).T
+    def run_weights(self, inputs: Tensor) -> Tensor | None:
+        """(n, N) weights on the runs' values that give the prediction, if all share them."""
+        weights = self._gp.solve(self._covariance.cross(inputs).T).T
         weights[:, self._reference] += 1 - weights.sum(-1)
         return weights
 
     def slopes(self, inputs: Tensor, axes: Tensor) -> Tensor:
         """At one point's inputs, along each of the (d, k) axes: (d, directions)."""
-        ends = self._cross(torch.cat([inputs + _STEP * axes, inputs - _STEP * axes]))
-        return (ends[: len(axes)] - ends[len(axes) :]) @ self._gp.weights / (2 * _STEP)
+        ends = self._covariance.cross(torch.cat([inputs + _STEP * axes, inputs - _STEP * axes]))
+        return (ends[: len(axes)] - ends[len(axes) :]) @ self._weights / (2 * _STEP)
 
-    def _cross(self, inputs: Tensor) -> Tensor:
-        return self._gp.covariance.cross_and_diagonal(inputs)[0]
+    def _condition(self, emulator: Emulator, blocks: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Set `scales` and the weights, and return the bases."""
+        self._gp = emulator.conditioned()
+        changes, scales, bases = zip(*map(self._directions, blocks))
+        self._weights = self._gp.weights = self._gp.solve(torch.cat(changes, -1))
+        self.scales = torch.cat(scales)
+        return bases
 
     def _directions(self, values: Tensor) -> tuple[Tensor, ...]:
-        """In a block's own basis: the runs' changes from the reference run, that run's values,
-        the variances, the squared length outside the basis, and the basis."""
-        centre = values[self._reference]
-        changes = values - centre
+        """In a block's own basis: the runs' changes from the reference run, the variances, and
+        the basis."""
+        changes = values - values[self._reference]
         _, sizes, basis = torch.linalg.svd(self._gp.whiten(changes), full_matrices=False)
         scales = sizes.square() / max(1, self.runs - 1)
-        reach = self._gp.covariance.cross_and_diagonal(self._gp.covariance.train_x)[1].max()
+        reach = self._covariance.diagonal(self._covariance.train_x).max()
         keep = max(1, int((scales * reach > tuning.NEGLIGIBLE_CHANGE**2).sum()))
-        offsets = basis[:keep] @ centre
-        outside = (centre - offsets @ basis[:keep]).square().sum()
-        return changes @ basis[:keep].T, offsets, scales[:keep], outside, basis[:keep]
+        return changes @ basis[:keep].T, scales[:keep], basis[:keep]
+
+
+class SmoothedProjection(Projection):
+    """Of runs that scatter. Each direction has its own ratio of scatter to signal."""
+
+    def predict(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        changes, variances = self.smoother.predict(inputs)
+        return changes + self.offsets, variances
+
+    def weighted_sum(self, uncertainty: Tensor, weights: Tensor) -> Tensor:
+        return uncertainty @ weights
+
+    def weighted_squares(self, squares: Tensor, uncertainty: Tensor, weights: Tensor) -> Tensor:
+        return squares * uncertainty @ weights
+
+    def covariances(self, inputs: Tensor, directions: Tensor) -> Tensor:
+        """(directions, n, n), over `scales`."""
+        prior = Covariance(self._kernel, inputs).matrix()
+        return self.smoother.covariances(inputs, prior, directions)
+
+    def covariance(self, inputs: Tensor) -> Tensor:
+        return self.covariances(inputs, self.scales.argmax()[None])[0]
+
+    def run_weights(self, inputs: Tensor) -> None:
+        return None
+
+    def _condition(self, emulator: Emulator, blocks: Sequence[Tensor]) -> Sequence[Tensor]:
+        changes = [block - block[self._reference] for block in blocks]
+        # About the near runs' mean, or the reference run's own scatter would be a direction.
+        near = emulator.remoteness <= emulator.remoteness.median()
+        bases = [principal_directions(c - c[near].mean(0), emulator.remoteness) for c in changes]
+        values = torch.cat([part @ basis.T for part, basis in zip(changes, bases)], -1)
+        self.smoother = emulator.smoother(values)
+        self._weights, self.scales = self.smoother.weights, self.smoother.signal
+        return bases

@@ -45,7 +45,9 @@ def from_arrays(
     warp = Warp(points.shape[1]) if "input_map.warp.tilt" in state else None
     input_map = KernelInputs(Features.of_points(points), points[:1], frame, warp)
     blank = Focus(0, state["remoteness"], points)
-    emulator = Emulator(points, points, input_map=input_map, focus=blank)
+    emulator = Emulator(
+        points, points, input_map=input_map, focus=blank, scatters="scatter_power" in state
+    )
     if state.keys() != emulator.state_dict().keys():
         return None  # Another version stored it.
     emulator.load_state_dict(state)

@@ -29,6 +29,12 @@ MAX_FITTING_RUNS = 1000  # a step of the search costs the cube of their number
 LEAST_SHARE = 1e-6  # a logit link does not tell shares this near to 0 or 1 apart
 NEGLIGIBLE_CHANGE = 1e-4  # a direction that moves less, in units of what matters, is constant
 
+# Runs that scatter. Each direction's ratio of scatter to signal variance is one of a grid.
+LEAST_RATIO, LARGEST_RATIO, RATIO_STEP = 1e-9, 1e4, 0.25  # the step is in logs
+RATIO_QUANTILE = 0.25  # of its posterior
+SCATTER_POWER = 0.0, 0.5, 1.0  # the variance grows as this power of the outputs: 1 for counts
+SIZE_RANGE = 30.0  # that law is not followed for outputs this much larger or smaller than usual
+
 # Outputs outside the focus had no say in the hyperparameters, so they are checked on their own.
 LINEAR_WIDTH = 1e6  # times an output's range: asinh is then the identity to rounding
 SQUASHING_WIDTH = 10.0  # times its spread near the focus: only what is far away is compressed

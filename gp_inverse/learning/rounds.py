@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from gp_inverse.learning import tuning
+from gp_inverse.learning.choosing.against_scatter import informative_points, twin_points
 from gp_inverse.learning.choosing.boundary import examine_boundary
 from gp_inverse.learning.choosing.exploration import Survey, survey
 from gp_inverse.learning.choosing.search import search_points
@@ -16,8 +17,14 @@ from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.learning.fitting.screening import screened
 from gp_inverse.learning.fitting.space import Space
 from gp_inverse.learning.judging.flatness import flatness
+from gp_inverse.learning.judging.scatter import (
+    ScatterFinding,
+    accuracy_of_the_trend,
+    examine_scatter,
+)
 from gp_inverse.learning.judging.stopping import StopRule
 from gp_inverse.learning.judging.validation import (
+    Accuracy,
     are_stale,
     check_fresh_runs,
     check_held_out_runs,
@@ -73,6 +80,8 @@ class Rounds:
         settled = bool(history) and history[-1].change < max(
             tuning.SETTLED_CHANGE, 3 * self.rule.tolerance
         )
+        if history and history[-1].is_smoothed:
+            typical = history[-1].error
         fine = settled or typical < tuning.CLOSE * limit
         fine = fine and not (last and len(last[0].restart))
         settings = self.smc or default_settings(space.joint.dim, fine)
@@ -82,13 +91,23 @@ class Rounds:
             found = survey(fit, self.surrogate, posterior.points, runs)
         boundary = examine_boundary(fit, posterior.points, posterior.search, usable)
         blind = self._blind_search(fit, posterior.points)
+        accuracy = Accuracy(spread(errors), len(errors))
+        scatter = ScatterFinding()
+        if self.surrogate.smooths_scatter and self.rule.validate and not len(blind):
+            scatter = examine_scatter(fit, is_accurate=accuracy.error <= limit)
+        informative = posterior.points[:0]
+        if scatter.is_confirmed:
+            accuracy = accuracy_of_the_trend(fit, posterior.points, checks, self.rule.fresh_runs)
+            informative = informative_points(fit, posterior.points)
         record = Round(
             number=number,
             calls=sum(run.counts_as_call for run in runs),
             failures=int(fit.failed.sum()),
             change=cs_divergence(posterior.points, last[0].latest.points) if last else math.nan,
-            error=spread(errors),
-            fresh_runs=len(errors),
+            error=accuracy.error,
+            fresh_runs=accuracy.fresh_runs,
+            scatter=scatter.share,
+            is_smoothed=scatter.is_confirmed,
             doubt=doubt(fit.acquisition.uncertainty(posterior.search[:500]), limit),
             open_leads=found.is_open,
             open_edge=len(boundary.probes) > 0,
@@ -111,6 +130,8 @@ class Rounds:
             restart=found.restart,
             probes=boundary.probes,
             blind=blind,
+            twins=twin_points(fit, posterior.points, scatter.twins_wanted),
+            informative=informative,
             checks=checks,
         )
         is_last = not self.rule.objections(state.history, space.dim)
@@ -118,7 +139,8 @@ class Rounds:
 
     def retested(self, state: State, fit: Fit) -> State:
         """With an error that is `fit`'s own, if the runs that it stands on tested older ones."""
-        if not are_stale(state.checks, state.history, self.rule.fresh_runs):
+        is_its_own = state.history[-1].is_smoothed
+        if is_its_own or not are_stale(state.checks, state.history, self.rule.fresh_runs):
             return state
         latest, count = state.latest, self.rule.fresh_runs
         limit = self.rule.error_limit(self.space.dim)

@@ -12,7 +12,8 @@ from torch import Tensor
 from gp_inverse.result import Round
 
 # Each tensor's name in the checkpoint.
-_STORED_AS = {name: name for name in ("search", "restart", "probes", "checks", "blind")}
+_LATER = ("blind", "twins", "informative")  # Version 0.1 had none of these.
+_STORED_AS = {name: name for name in ("search", "restart", "probes", "checks", *_LATER)}
 _STORED_AS |= {"optima": "leads", "promising": "gaps"}
 
 
@@ -38,8 +39,9 @@ class State:
         optima, promising, restart: Where to explore, from the round's `Survey`.
         probes: Where to run to place the edge of a failing region.
         blind: Where to search, while the runs have hardly differed.
-        checks: (k, 4), of each fresh run: the round, the predicted and the true log likelihood,
-            and 1 if it was a scout.
+        twins, informative: Where to test for scatter, and where runs do the most against it.
+        checks: (k, 5), of each fresh run: the round, the predicted and the true log likelihood,
+            1 if it was a scout, and the error that was expected if the fit allowed for scatter.
     """
 
     history: list[Round]
@@ -52,6 +54,8 @@ class State:
     restart: Tensor
     probes: Tensor
     blind: Tensor
+    twins: Tensor
+    informative: Tensor
     checks: Tensor
 
     def to_arrays(self, fingerprint: str) -> dict[str, Any]:
@@ -75,9 +79,8 @@ class State:
         if about.get("fingerprint") != fingerprint:
             return None
 
-        # Version 0.1 had no blind search, and no scouts.
-        arrays = {"blind": arrays["probes"][:0], **arrays}
-        arrays["checks"] = np.pad(arrays["checks"], ((0, 0), (0, 4 - arrays["checks"].shape[1])))
+        arrays = {**dict.fromkeys(_LATER, arrays["probes"][:0]), **arrays}
+        arrays["checks"] = np.pad(arrays["checks"], ((0, 0), (0, 5 - arrays["checks"].shape[1])))
 
         def under(prefix: str) -> dict[str, Tensor]:
             return {

@@ -81,6 +81,27 @@ RECENT_ROUNDS = 3  # it takes so many default batches to make up the fresh runs
 JUMP = 0.5  # in divergence: runs from before such a change tested another posterior
 FOLDS = 3  # of runs that are held out in turn. Each costs a fit
 
+# Scatter. Its variance is summed over the outputs, in units of their noise.
+HARMLESS_SCATTER = 0.004  # times d + 1: it then adds a tenth to the squared error that is allowed
+TWIN_STEP = 0.07  # of the way between two posterior draws: a tenth of a standard deviation
+TREND_SHARE = 0.1  # a step is cut until the trend adds no more than this to what twins show
+LEAST_TWIN_STEP = 0.1  # but only this far: a surrogate that follows the scatter has steep slopes
+CONFIRMING = 0.45  # twins show less of a ripple that is as long as half the posterior's sd
+LEAST_TWINS, TWIN_FREEDOM = 3, 8  # and so many differences in all, if few directions scatter
+DOUBTED_TWIN_PERIOD, CONFIRMED_TWIN_PERIOD = 12, 32  # then one run in this many is a twin
+FINEST_ROUNDING, COARSEST_ROUNDING = 1e-3, 4.0  # the steps that are looked for, in noise levels
+SURPRISES_PER_TEST = 3  # times the fresh runs of the plain test: they give a size to a seventh
+LEAST_SURPRISE = 1.3  # the trend's error is one draw, which is often this far above its mean
+TREND_DRAWS = 200  # of the posterior, that the error is averaged over
+DESIGN_DRAWS, DESIGN_CANDIDATES, DESIGN_POINTS = 80, 200, 16  # a pick costs the square of them
+WIDEST_DESIGN = 4.0  # posterior standard deviations. Farther out, a run says little of it
+
+
+def runs_before_a_twin(dim: int) -> int:
+    """Most smooth problems are accurate by then. Each doubling of the runs brings another."""
+    return min(8 * dim + 8, 3 * dim + 40)
+
+
 # Screening the runs
 ROUNDING = 5e-7  # relative: a few times that of float32
 ROUNDING_FLOOR = 0.1  # for values near zero, it is relative to this share of the prior's spread

@@ -9,8 +9,11 @@ from torch import Tensor
 
 from gp_inverse.errors import InputError
 from gp_inverse.limits import check_count
+from gp_inverse.numerics.global_generators import borrowed_torch_generator
 
 CPU = torch.device("cpu")
+_LARGEST_SEED = 2**31 - 1  # a prime, so any stride visits every seed
+_RUN_STRIDE = 1_327_217_885  # its golden section, which keeps the seeds of all runs far apart
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -26,6 +29,11 @@ def derive_seed(seed: int, *path: int | str) -> int:
     return int(np.random.SeedSequence(seed, spawn_key=keys).generate_state(1, np.uint64)[0] >> 1)
 
 
+def run_seed(seed: int, index: int) -> int:
+    """Of a study's run: from 1 to 2^31 - 1, which any solver takes. No two runs share one."""
+    return (derive_seed(seed, "runs") + index * _RUN_STRIDE) % _LARGEST_SEED + 1
+
+
 def make_generator(seed: int, device: torch.device) -> torch.Generator:
     return torch.Generator(device).manual_seed(seed)
 
@@ -33,7 +41,8 @@ def make_generator(seed: int, device: torch.device) -> torch.Generator:
 @contextmanager
 def seeded_global_generator(seed: int, device: torch.device = CPU) -> Iterator[None]:
     """For code that cannot be handed a generator: seed the global one, then put it back."""
-    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+    devices = [device] if device.type == "cuda" else []
+    with borrowed_torch_generator(), torch.random.fork_rng(devices=devices):
         torch.default_generator.manual_seed(seed)
         if device.type == "cuda":
             with torch.cuda.device(device):

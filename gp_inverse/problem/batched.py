@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gp_inverse.errors import InputError
 from gp_inverse.numerics.randomness import resolve_device
+from gp_inverse.numerics.seeding import takes_seed, with_seed
 
 
 class BatchedSimulator:
@@ -31,7 +32,11 @@ class BatchedSimulator:
         self.function, self.dtype = function, dtype
         self.device = None if device is None else resolve_device(device)
 
-    def __call__(self, x: np.ndarray | Tensor) -> Any:
+    @property
+    def takes_seed(self) -> bool:
+        return takes_seed(self.function)
+
+    def __call__(self, x: np.ndarray | Tensor, seed: int | None = None) -> Any:
         """A batch of points (batch, d), or a single one (d,)."""
         own = None
         if isinstance(self.function, torch.nn.Module):
@@ -41,7 +46,8 @@ class BatchedSimulator:
         dtype = self.dtype or (torch.float64 if own is None else own.dtype)
         points = torch.as_tensor(x, dtype=dtype, device=device)
         with torch.no_grad():
-            return self.function(points) if points.ndim == 2 else self.function(points[None])[0]
+            found = with_seed(self.function, torch.atleast_2d(points), seed)
+        return found if points.ndim == 2 else found[0]
 
 
 def batched_if_module(simulator: Any) -> Any:

@@ -9,16 +9,17 @@ import numpy as np
 
 from gp_inverse.errors import SetupError, SimulatorError
 from gp_inverse.numerics.arrays import as_array
+from gp_inverse.numerics.seeding import seeded_call
 from gp_inverse.runs.records import Outcome
 
 _LONGEST_ERROR = 20_000
 
 
-def call(simulator: Callable[[np.ndarray], Any], x: np.ndarray) -> Outcome:
+def call(simulator: Callable[[np.ndarray], Any], x: np.ndarray, seed: int = 1) -> Outcome:
     """A simulator's error is the run's outcome. Only a `SetupError` gets past."""
     started = time.perf_counter()
     try:
-        returned = simulator(x.copy())
+        returned = seeded_call(simulator, x.copy(), seed)
         if returned is None:
             raise TypeError("The simulator returned None. It must return its outputs.")
         outputs = as_array(returned, "The simulator's output")

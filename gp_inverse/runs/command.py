@@ -32,7 +32,7 @@ class CommandSimulator:
             an argument is filled in, and an argument that names a file in `base_dir` (and no
             template or output) becomes that file's full path.
         templates: Files to copy into the folder, with each `{{ name }}` replaced by the parameter's
-            value at full precision.
+            value at full precision. `{{ seed }}` is the run's seed, if no parameter is so named.
         output: The file to read, in the run's folder: text, CSV or .npy. The program's standard
             output is "stdout.txt".
         column: Read only this column of the output, by name or by position from 0.
@@ -44,6 +44,8 @@ class CommandSimulator:
         work_dir: Where the folders are made. By default, the system's temporary directory.
         keep: Keep the folders of successful runs too. Those of failed runs are always kept.
     """
+
+    takes_seed = True
 
     def __init__(
         self,
@@ -92,7 +94,7 @@ class CommandSimulator:
         sources = {str(path): template.text for path, template in self._templates.items()}
         used: set[str] = set()
         for label, text in {**sources, "the command": " ".join(self.command)}.items():
-            used |= fill(text, dict.fromkeys(names, 0.0), label)[1]
+            used |= fill(text, dict.fromkeys([*names, "seed"], 0.0), label)[1]
         if unused := [name for name in names if name not in used]:
             raise InputError(
                 f"No template or argument holds {{{{ {unused[0]} }}}}, so the program would never "
@@ -115,10 +117,10 @@ class CommandSimulator:
             **{f"the file {path.name}": path for path in named},
         }
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
+    def __call__(self, x: np.ndarray, seed: int = 1) -> np.ndarray:
         if self.names is None or len(self.names) != len(x):
             raise SetupError(f"Give names= for the {len(x)} parameters, not {self.names}.")
-        values = dict(zip(self.names, map(float, x)))
+        values = {"seed": seed, **dict(zip(self.names, map(float, x)))}
         folder = self._prepare(values)
         try:
             self._execute([fill(part, values, "the command")[0] for part in self.command], folder)

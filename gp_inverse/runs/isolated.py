@@ -21,10 +21,10 @@ from gp_inverse.runs.processes import follow_parent, kill_tree, same_imports
 from gp_inverse.runs.records import Outcome
 
 
-def call_with_time_limit(simulator: Callable, x: np.ndarray, limit: float) -> Outcome:
+def call_with_time_limit(simulator: Callable, x: np.ndarray, seed: int, limit: float) -> Outcome:
     with tempfile.TemporaryDirectory(prefix="gp-inverse-") as name:
         folder = Path(name)
-        (folder / "task").write_bytes(cloudpickle.dumps((simulator, x)))
+        (folder / "task").write_bytes(cloudpickle.dumps((simulator, x, seed)))
         arguments = [sys.executable, "-m", __name__, name, str(os.getpid())]
         child = subprocess.Popen(arguments, env=same_imports(), stdin=subprocess.DEVNULL)
         try:
@@ -52,11 +52,11 @@ def call_with_time_limit(simulator: Callable, x: np.ndarray, limit: float) -> Ou
 
 def _serve(folder: Path, parent: int) -> None:
     follow_parent(parent)
-    simulator, x = pickle.loads((folder / "task").read_bytes())
+    simulator, x, seed = pickle.loads((folder / "task").read_bytes())
     (folder / "started").touch()
     outcome: Outcome | SetupError
     try:
-        outcome = call(simulator, x)
+        outcome = call(simulator, x, seed)
     except SetupError as error:
         outcome = error
     (folder / "partial").write_bytes(pickle.dumps(outcome))

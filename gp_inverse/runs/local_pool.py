@@ -26,8 +26,8 @@ def _load(pickled: bytes) -> None:
     _loaded[:] = [pickle.loads(pickled)]
 
 
-def _run(x: np.ndarray) -> Outcome:
-    return call(_loaded[0], x)
+def _run(x: np.ndarray, seed: int) -> Outcome:
+    return call(_loaded[0], x, seed)
 
 
 def _prepare(parent: int) -> int:
@@ -71,8 +71,8 @@ class LocalPool:
         self._workers: set[_Worker] = set()
         self._lock, self._closed = threading.Lock(), False
 
-    def submit(self, x: np.ndarray) -> Future:
-        return self._threads.submit(self._run, x)
+    def submit(self, x: np.ndarray, seed: int) -> Future:
+        return self._threads.submit(self._run, x, seed)
 
     def close(self) -> None:
         """Kill the runs in flight, and leave no process behind."""
@@ -84,11 +84,11 @@ class LocalPool:
         for worker in self._workers:
             worker.executor.shutdown(wait=True)
 
-    def _run(self, x: np.ndarray) -> Outcome:
+    def _run(self, x: np.ndarray, seed: int) -> Outcome:
         worker = self._take_worker()
         started = time.perf_counter()
         try:
-            future = worker.executor.submit(_run, x)
+            future = worker.executor.submit(_run, x, seed)
             if not wait([future], self._timeout).done:
                 self._retire(worker)
                 return timed_out(self._timeout or 0.0)

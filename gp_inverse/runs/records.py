@@ -14,6 +14,7 @@ class Purpose(StrEnum):
     EXPLORATION = "exploration"
     RESTART = "restart"  # a fresh descent, after the study stalled on a poor fit
     BOUNDARY = "boundary"  # to place the edge of a failing region
+    TWIN = "twin"  # beside an earlier run, to see whether the simulator scatters
     UNASKED = "unasked"
     EARLIER = "earlier"  # made before the study, and outside its budget
 

@@ -15,6 +15,8 @@ import numpy as np
 
 from gp_inverse.errors import GPInverseError, InputError, SetupError
 from gp_inverse.numerics.arrays import as_array
+from gp_inverse.numerics.randomness import run_seed
+from gp_inverse.numerics.seeding import seeded_call, takes_seed
 from gp_inverse.problem.batched import BatchedSimulator, batched_if_module
 from gp_inverse.runs.calling import call, current_traceback
 from gp_inverse.runs.isolated import call_with_time_limit
@@ -25,13 +27,19 @@ Keep = Callable[[Run], None]
 
 
 class Runner(ABC):
-    """Hands each run to `keep` the moment it finishes, possibly from another thread."""
+    """Hands each run to `keep` the moment it finishes, possibly from another thread.
+
+    `seed` is the study's.
+    """
 
     capacity = 1
 
-    def __init__(self, keep: Keep) -> None:
-        self._keep = keep
+    def __init__(self, keep: Keep, seed: int) -> None:
+        self._keep, self._seed = keep, seed
         self.in_flight: dict[int, Any] = {}
+
+    def _seed_of(self, request: Request) -> int:
+        return run_seed(self._seed, request.index)
 
     @property
     def is_working(self) -> bool:
@@ -50,8 +58,8 @@ class Runner(ABC):
 
 
 class _SerialRunner(Runner):
-    def __init__(self, keep: Keep, simulator: Callable) -> None:
-        super().__init__(keep)
+    def __init__(self, keep: Keep, seed: int, simulator: Callable) -> None:
+        super().__init__(keep, seed)
         self._simulator = simulator
 
     def start(self, requests: Sequence[Request]) -> None:
@@ -63,7 +71,7 @@ class _SerialRunner(Runner):
 
     def _run_next(self) -> None:
         request = self.in_flight.pop(min(self.in_flight))
-        self._keep(Run.of(request, call(self._simulator, request.x)))
+        self._keep(Run.of(request, call(self._simulator, request.x, self._seed_of(request))))
 
 
 class _BatchedRunner(_SerialRunner):
@@ -73,7 +81,8 @@ class _BatchedRunner(_SerialRunner):
         rows: Any = [None] * len(requests)
         shape: tuple[int, ...] = ()
         try:
-            returned, error = self._simulator(np.stack([request.x for request in requests])), ""
+            x = np.stack([request.x for request in requests])
+            returned, error = seeded_call(self._simulator, x, self._seed_of(requests[0])), ""
         except SetupError:
             raise
         except Exception:
@@ -95,11 +104,12 @@ class _FutureRunner(Runner):
     def __init__(
         self,
         keep: Keep,
-        submit: Callable[[np.ndarray], Future],
+        seed: int,
+        submit: Callable[[np.ndarray, int], Future],
         capacity: int,
         shut_down: Callable[[], None] | None = None,
     ) -> None:
-        super().__init__(keep)
+        super().__init__(keep, seed)
         self._submit, self.capacity, self._shut_down = submit, capacity, shut_down
         self._finished: queue.SimpleQueue[tuple[int, BaseException | None]] = queue.SimpleQueue()
         self._lock, self._closing, self._closed = threading.Lock(), False, False
@@ -107,9 +117,10 @@ class _FutureRunner(Runner):
     def start(self, requests: Sequence[Request]) -> None:
         for request in requests:
             try:
-                future = self.in_flight[request.index] = self._submit(request.x)
+                future = self._submit(request.x, self._seed_of(request))
             except Exception as error:
                 raise _executor_error(error) from error
+            self.in_flight[request.index] = future
             future.add_done_callback(partial(self._on_done, request))
 
     @property
@@ -165,9 +176,13 @@ def _executor_error(error: Exception) -> SetupError:
     )
 
 
-def _task(simulator: Callable, x: np.ndarray, timeout: float | None, token: str) -> Outcome:
+def _task(
+    simulator: Callable, x: np.ndarray, seed: int, timeout: float | None, token: str
+) -> Outcome:
     """`token` makes each call distinct: Dask merges identical ones."""
-    return call(simulator, x) if timeout is None else call_with_time_limit(simulator, x, timeout)
+    if timeout is None:
+        return call(simulator, x, seed)
+    return call_with_time_limit(simulator, x, seed, timeout)
 
 
 def _executor_size(executor: Executor) -> int:
@@ -186,29 +201,40 @@ def count_workers(workers: int, executor: Executor | None) -> int:
 
 
 def make_runner(
-    simulator: Any, keep: Keep, workers: int, executor: Executor | None, timeout: float | None
+    simulator: Any,
+    keep: Keep,
+    seed: int,
+    workers: int,
+    executor: Executor | None,
+    timeout: float | None,
 ) -> Runner:
     simulator = batched_if_module(simulator)
     if executor is not None:
 
-        def submit(x: np.ndarray) -> Future:
-            return executor.submit(_task, simulator, x, timeout, uuid.uuid4().hex)
+        def submit(x: np.ndarray, seed: int) -> Future:
+            return executor.submit(_task, simulator, x, seed, timeout, uuid.uuid4().hex)
 
-        return _FutureRunner(keep, submit, workers)
+        return _FutureRunner(keep, seed, submit, workers)
     if workers > 1 or timeout is not None:
         pool = LocalPool(simulator, workers, timeout)
-        return _FutureRunner(keep, pool.submit, workers, pool.close)
-    if isinstance(simulator, BatchedSimulator):
-        return _BatchedRunner(keep, simulator)
-    return _SerialRunner(keep, simulator)
+        return _FutureRunner(keep, seed, pool.submit, workers, pool.close)
+    # A batch has one seed, so a simulator that asks for its seed gets one point at a time.
+    if isinstance(simulator, BatchedSimulator) and not takes_seed(simulator):
+        return _BatchedRunner(keep, seed, simulator)
+    return _SerialRunner(keep, seed, simulator)
 
 
 def run_alone(
-    simulator: Any, request: Request, *, executor: Executor | None, timeout: float | None
+    simulator: Any,
+    request: Request,
+    *,
+    seed: int = 0,
+    executor: Executor | None,
+    timeout: float | None,
 ) -> Run:
     """One run, made as a study would make it."""
     finished: list[Run] = []
-    with closing(make_runner(simulator, finished.append, 1, executor, timeout)) as runner:
+    with closing(make_runner(simulator, finished.append, seed, 1, executor, timeout)) as runner:
         runner.start([request])
         runner.collect()
     return finished[0]

@@ -101,9 +101,17 @@ def solve(
         if initial_calls is None and batch_size is None:
             study.initial_calls = max(study.initial_calls, min(workers, max_calls))
         with _sigterm_as_exit():
-            run_once = partial(run_alone, problem.simulator, executor=executor, timeout=timeout)
+            run_once = partial(
+                run_alone,
+                problem.simulator,
+                seed=study.rounds.seed,
+                executor=executor,
+                timeout=timeout,
+            )
             study.provenance.settle(run_once if study.calls < max_calls else None)
-        runner = make_runner(problem.simulator, study.record, workers, executor, timeout)
+        runner = make_runner(
+            problem.simulator, study.record, study.rounds.seed, workers, executor, timeout
+        )
         display = Progress(study, max_calls, progress)
         loop, reason = Loop(study, runner, max_calls, display, callback), BUDGET_SPENT
         with _runs_rescued(study), _sigterm_as_exit():

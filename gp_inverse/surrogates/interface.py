@@ -15,6 +15,7 @@ from gp_inverse.emulator.model import Emulator
 from gp_inverse.noise.likelihood import Likelihood
 from gp_inverse.surrogates.acquisition import Acquisition
 from gp_inverse.surrogates.released_hooks import ReleasedHooks
+from gp_inverse.surrogates.scatter import Scatter
 
 Memory = Mapping[str, Tensor]
 
@@ -41,6 +42,8 @@ class TrainingData:
             outputs. `noise_levels` are then its unknowns, `log_likelihood` has its constant, and
             `residuals` and `noise_group` are None.
         constant_noise: The same for independent Gaussian noise of a constant size.
+        scatter: The variance of a run about the trend, as twin runs or rounding show it, summed
+            over the outputs and in units of their noise. It is 0 if that is too little to matter.
     """
 
     x: Tensor
@@ -56,6 +59,7 @@ class TrainingData:
     rejected: Tensor | None = None
     noise: Likelihood | None = None
     constant_noise: Likelihood | None = None
+    scatter: float = 0.0
 
 
 class Approximation(ReleasedHooks, ABC):
@@ -66,12 +70,14 @@ class Approximation(ReleasedHooks, ABC):
         emulator: An `Emulator` of the outputs, if it has one.
         memory: Plain tensors that the next fit is given, for a warm start. They are stored.
         diagnostics: Numbers for the round's record in `Result.history`.
+        scatter: If it has smoothed runs that scatter: what it makes of them.
     """
 
     acquisition: Acquisition = Acquisition()
     emulator: Emulator | None = None
     memory: Memory = MappingProxyType({})
     diagnostics: Mapping[str, float] = MappingProxyType({})
+    scatter: Scatter | None = None
 
     @abstractmethod
     def log_likelihood(self, points: Tensor) -> Tensor:
@@ -89,6 +95,7 @@ class Surrogate(ABC):
         explores_throughout: True if a share of every batch explores, and not only the last ones.
         expects_penalties: True if a bare log likelihood's penalties, such as -1e100, should count
             as failures.
+        smooths_scatter: True if it acts on `TrainingData.scatter`. Only then are twins run.
     """
 
     needs_outputs = False
@@ -96,6 +103,7 @@ class Surrogate(ABC):
     takes_any_noise = False
     explores_throughout = False
     expects_penalties = False
+    smooths_scatter = False
 
     @property
     def name(self) -> str:

@@ -18,6 +18,7 @@ from gp_inverse.gp.predictor import Predictor
 from gp_inverse.numerics.normal_tails import truncated_quantile
 from gp_inverse.surrogates.interface import Memory, TrainingData
 from gp_inverse.surrogates.scalar import CGPMAP2, ScalarApproximation
+from gp_inverse.surrogates.scalar_scatter import ScalarScatter
 
 _NEAR_RUNS_PER_PARAMETER = 4  # the best runs, whose spread gives the local frame
 # In units of the gap from the best run to the last of the near ones, plus d. A quadratic keeps
@@ -36,6 +37,7 @@ _POSTERIOR_GAP, _CLEARANCE = 10.0, 3.0  # nats below the best, and local units f
 # the logs of the values, which miss a narrow valley, and beyond the second every round does.
 _FAR, _FAR_PERIOD, _VERY_FAR = 30.0, 4, 1e5
 _WIDEST_SD = 0.03  # of the way from the floor to the bound: about the gap of the near runs
+_SCATTER_SIGMA = 1.5  # of the log of its variance: a single twin gives it no better
 _LOCAL = "local_"
 
 
@@ -50,9 +52,16 @@ class RobustCGPMAP(CGPMAP2):
     """
 
     name = "robust CGPMAP-II"
-    expects_penalties = True
+    expects_penalties = smooths_scatter = True
 
     def fit(self, data: TrainingData, memory: Memory, seed: int) -> ScalarApproximation:
+        found = self._better_fit(data, memory, seed)
+        variance = getattr(found.model.likelihood, "scatter", None)
+        if variance is None:
+            return found
+        return found.smoothed(ScalarScatter(found.model, found.features, variance))
+
+    def _better_fit(self, data: TrainingData, memory: Memory, seed: int) -> ScalarApproximation:
         (runs, dim), values = data.x.shape, data.log_likelihood
         gap = values.max() - values
         count = min(_NEAR_RUNS_PER_PARAMETER * dim + 2, max(dim + 2, runs // 2))
@@ -64,7 +73,7 @@ class RobustCGPMAP(CGPMAP2):
         is_wide = gap.max() > _WIDE_RANGE * knee
         if is_wide and temperature > _FAR and (temperature > _VERY_FAR or seed % _FAR_PERIOD == 0):
             return self._logarithmic(data, near, seed)
-        if has_rejected:
+        if has_rejected or data.scatter:
             whole = self._discounted(data, values.min() - dim, 0 * gap, memory, seed, local=False)
         else:
             whole = super().fit(data, memory, seed)
@@ -97,7 +106,7 @@ class RobustCGPMAP(CGPMAP2):
         unit = (top - values.max()).abs().clamp(max=_KNEE * gap[near[-1]]) + dim
         logs = -(gap / unit).log1p()
         logs = logs * (dim * (_TEMPERED_GAP_PER_PARAMETER / -logs[near[-1]]).clamp(min=1))
-        data = replace(data, log_likelihood=logs, upper_bound=math.inf)
+        data = replace(data, log_likelihood=logs, upper_bound=math.inf, scatter=0.0)
         return self._discounted(data, logs.min(), 0 * gap, {}, seed, local=False)
 
     def _discounted(
@@ -114,7 +123,9 @@ class RobustCGPMAP(CGPMAP2):
         values = torch.cat([data.log_likelihood, floor.expand(len(rejected))])
         data = replace(data, x=torch.cat([data.x, rejected]), log_likelihood=values)
         shares = torch.block_diag(depth[:, None] ** 4, torch.ones_like(rejected[:, :1]))
-        model: Any = partial(_DiscountingGP, shares=shares, in_own_units=local)
+        model: Any = partial(
+            _DiscountingGP, shares=shares, in_own_units=local, scatter=data.scatter
+        )
         method = _LocalCGPMAP if local else CGPMAP2
         return method(model=model, quantile=self.quantile).fit(data, memory, seed)
 
@@ -129,9 +140,10 @@ class _LocalCGPMAP(CGPMAP2):
 
 
 class _DiscountingLikelihood(TruncatedLogNormalLikelihood):
-    """The N runs have further noise: (N, k) `shares` of k learnt variances."""
+    """The N runs have further noise: (N, k) `shares` of k learnt variances, and perhaps scatter."""
 
     shares: Tensor
+    measured_scatter = 0.0
 
     def __init__(self, upper_bound: float | None) -> None:
         super().__init__(upper_bound, noise_constraint=LogScale())
@@ -141,21 +153,40 @@ class _DiscountingLikelihood(TruncatedLogNormalLikelihood):
         self.register_prior("discount_prior", normal_prior(*_LOG_DISCOUNT), _log_discounts)
         self.register_buffer("shares", torch.zeros(0, 2))
 
+    def allow_for(self, scatter: float) -> None:
+        """A learnt variance near this one, in the caller's units."""
+        self.measured_scatter = scatter
+        self.log_scatter = torch.nn.Parameter(self.log_discounts.new_zeros(()))
+        self.register_prior("scatter_prior", normal_prior(0.0, _SCATTER_SIGMA), _log_scatter)
+
+    @property
+    def scatter(self) -> Tensor | None:
+        return self.measured_scatter * self.log_scatter.exp() if self.measured_scatter else None
+
     def marginal(self, prediction: MultivariateNormal, *given: Any, **options: Any) -> Any:
         noisy = super().marginal(prediction, *given, **options)
         if prediction.event_shape != self.shares.shape[:1]:
             return noisy
         unit = self.noise_covar.raw_noise_constraint.unit
         extra = unit * self.shares @ self.log_discounts.exp()
+        extra = extra if self.scatter is None else extra + self.scatter
         return type(noisy)(noisy.mean, noisy.lazy_covariance_matrix.add_diagonal(extra))
 
 
 class _DiscountingGP(ConstrainedGP):
     def __init__(
-        self, x: Tensor, y: Tensor, upper_bound: float | None, shares: Tensor, in_own_units: bool
+        self,
+        x: Tensor,
+        y: Tensor,
+        upper_bound: float | None,
+        shares: Tensor,
+        in_own_units: bool,
+        scatter: float,
     ) -> None:
         super().__init__(x, y, upper_bound)
         self.likelihood.shares = shares
+        if scatter:
+            self.likelihood.allow_for(scatter)
         if in_own_units:
             self.input_centre, self.input_scale = torch.zeros_like(x[0]), torch.ones_like(x[0])
 
@@ -165,6 +196,10 @@ class _DiscountingGP(ConstrainedGP):
 
 def _noise(module: Any) -> Tensor:
     return module.noise
+
+
+def _log_scatter(likelihood: _DiscountingLikelihood) -> Tensor:
+    return likelihood.log_scatter
 
 
 def _log_discounts(likelihood: _DiscountingLikelihood) -> Tensor:

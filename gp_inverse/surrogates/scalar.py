@@ -22,6 +22,7 @@ from gp_inverse.numerics.normal_tails import truncated_quantile
 from gp_inverse.numerics.randomness import seeded_global_generator
 from gp_inverse.surrogates.acquisition import Acquisition, LogLikelihood
 from gp_inverse.surrogates.interface import Approximation, Memory, Surrogate, TrainingData
+from gp_inverse.surrogates.scatter import Scatter
 
 _STAND_IN_DRAWS = 4  # of the hyperparameters: enough to temper on, before all of them take over
 # The reported posterior is the quantile's, so its gap to the median is a bias, which widens every
@@ -49,6 +50,7 @@ class ScalarApproximation(Approximation):
     """`model` is the fitted `ConstrainedGP`. Its inputs are `features(x)`."""
 
     _search: LogLikelihood | None = None
+    _uncertainty_weight = _UNCERTAINTY_WEIGHT
     _explorer: "ScalarApproximation | None" = None
 
     def __init__(
@@ -85,6 +87,13 @@ class ScalarApproximation(Approximation):
         steered._search, steered._explorer = search, explorer
         return steered
 
+    def smoothed(self, scatter: Scatter) -> "ScalarApproximation":
+        """With the posterior of the median. Under scatter the quantile's bias never fades."""
+        smoothed = copy.copy(self)
+        smoothed.scatter, smoothed._search = scatter, self._search or self.log_likelihood
+        smoothed._estimate, smoothed._uncertainty_weight = _median, 1
+        return smoothed
+
     def _tempered(self, temperature: float, points: Tensor) -> Tensor:
         return self.log_likelihood(points) / temperature
 
@@ -94,7 +103,7 @@ class ScalarApproximation(Approximation):
     def _uncertainty(self, points: Tensor) -> Tensor:
         inputs = self._inputs(points)
         gap = self._cheap.log_quantile(inputs, 0.9) - self._cheap.log_quantile(inputs, 0.5)
-        return _UNCERTAINTY_WEIGHT * gap
+        return self._uncertainty_weight * gap
 
     def _optimistic(self, points: Tensor) -> Tensor:
         mean, variance = self._cheap.moments(self._inputs(points))
@@ -109,6 +118,10 @@ class ScalarApproximation(Approximation):
 
     def _with(self, predictor: Predictor, points: Tensor) -> Tensor:
         return self._estimate(predictor, self._inputs(points))
+
+
+def _median(predictor: Predictor, inputs: Tensor) -> Tensor:
+    return predictor.log_quantile(inputs, 0.5)
 
 
 class _ScalarSurrogate(Surrogate):

@@ -80,7 +80,9 @@ def lung_reference(seed: int, path: Path, quick: bool) -> dict:
             problem.prior,
             seed=0,
             num_samples=1000 if quick else 20_000,
-            settings=gi.SMCSettings(chains=50, max_stretch=1, max_sweeps=1) if quick else gi.SMCSettings(chains=2000),
+            settings=gi.SMCSettings(chains=50, max_stretch=1, max_sweeps=1)
+            if quick
+            else gi.SMCSettings(chains=2000),
         ).samples
         x = x[balanced_subset(x.numpy(), count)]
         np.savez(proposal, x=x, log_likelihood=WIDENING * surrogate.log_likelihood(x))

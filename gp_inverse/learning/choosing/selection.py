@@ -46,6 +46,7 @@ class Chooser:
             probing = count - exploring
 
         self._take(state.blind, count, Purpose.PRIOR)
+        self._take(state.twins, count - len(self._chosen), Purpose.TWIN)
         self._take(state.restart, count - len(self._chosen), Purpose.RESTART)
         if not self._chosen:
             # Half go to other local optima, if there are any, and the rest keep the search wide.
@@ -64,6 +65,7 @@ class Chooser:
         self._take(
             self._shuffled(state.probes), min(probing, count - len(self._chosen)), Purpose.BOUNDARY
         )
+        self._take(state.informative, count - len(self._chosen), Purpose.POSTERIOR)
         self._take(
             self._shuffled(state.search),
             count - len(self._chosen),

@@ -47,7 +47,7 @@ def with_posterior(
     snapshot, warnings = state.latest, []
     errors = recent_errors(state.checks, snapshot.number, state.history[-1].fresh_runs)
     errors = errors[: state.history[-1].fresh_runs]
-    if not bare.converged and state.confirmed is not None:
+    if not (bare.converged or state.history[-1].is_smoothed) and state.confirmed is not None:
         confirming = recent_errors(state.checks, state.confirmed.number + 1, 3)
         expected_change = (
             tuning.SAMPLING_CHANGE + spread(confirming) ** 2 / state.latest.points.shape[1]
@@ -63,6 +63,12 @@ def with_posterior(
     space, accuracy = fit.space, spread(errors)
     effort = (tuning.INTERIM_DRAWS, tuning.INTERIM_THINNING) if quick else (tuning.FINAL_DRAWS,)
     points, _, evidence, _ = polish(fit, snapshot.points, *effort)
+    surrogates_share = _evidence_error(errors)
+    if fit.scatter is not None and (record := state.history[snapshot.number - 1]).is_smoothed:
+        accuracy, surrogates_share = (
+            record.error,
+            fit.scatter.error(points[: tuning.TREND_DRAWS]).level,
+        )
     warnings += shape_warnings(fit)
     if bare.converged or (accuracy < 1 and not state.history[-1].flat) or fit.is_stuck:
         warnings += fit_warnings(fit, points, converged=bare.converged)
@@ -78,7 +84,7 @@ def with_posterior(
         best_x=fit.best_run.x.copy(),
         noise_samples=dict(zip(space.problem.level_priors, levels.T.contiguous())),
         log_evidence=evidence.log + space.log_constant,
-        log_evidence_error=math.hypot(evidence.error, _evidence_error(errors)),
+        log_evidence_error=math.hypot(evidence.error, surrogates_share),
         accuracy=accuracy,
         history=list(state.history),
         surrogate=fit.approximation,

@@ -57,7 +57,7 @@ def _chunks(chosen: np.ndarray) -> list[np.ndarray]:
 
 def _fitted(fit: Fit, x: Tensor, outputs: np.ndarray, columns: np.ndarray) -> np.ndarray:
     emulator = getattr(fit.approximation, "emulator", None)
-    if isinstance(emulator, Emulator) and emulator.links is not None:
+    if isinstance(emulator, Emulator) and (emulator.links is not None or emulator.scatters):
         return emulator.predictor(torch.as_tensor(columns, device=x.device))(x)[0].cpu().numpy()
     return _run_weights(fit, x).cpu().numpy() @ outputs[:, columns]
 

@@ -8,6 +8,7 @@ from functools import partial
 from torch import Tensor
 
 from gp_inverse.learning.fitting.space import Space
+from gp_inverse.learning.fitting.twins import compare_twins
 from gp_inverse.numerics.randomness import derive_seed
 from gp_inverse.runs.records import Run
 from gp_inverse.surrogates.acquisition import LogLikelihood
@@ -21,13 +22,14 @@ from gp_inverse.surrogates.misfit import (
     relative_misfit,
 )
 from gp_inverse.surrogates.released_hooks import acquisition_of
+from gp_inverse.surrogates.scatter import scatter_of
 
 
 class Fit:
     """The same runs, memory, noise levels and seed always give the same fit.
 
     Attributes:
-        x, values: The successful runs and their log likelihood.
+        x, values: The successful runs and their log likelihood, or that of their trend.
         all_x, failed: All the runs, and which failed.
         reported: The log likelihood that defines the posterior.
         search: The one that new runs are drawn from. It reaches up to the first failure of a
@@ -47,11 +49,19 @@ class Fit:
         self.successes = [run for run in runs if space.succeeded(run)]
         data = space.training_data(self.successes, levels)
         rejected = [run for run in runs if space.problem.rules_out(run.outputs)]
-        data = replace(data, rejected=space.inputs(rejected))
-        self.rejected = data.rejected
+        self.twins = compare_twins(space, self.successes, data)
+        self.rejected = space.inputs(rejected)
+        self.measured_scatter = self.twins.variance if self.twins.matters else 0.0
+        data = replace(data, rejected=self.rejected, scatter=self.measured_scatter)
+        self.approximation = surrogate.fit(data, memory, derive_seed(seed, "fit"))
+        self.scatter = scatter_of(self.approximation)
+        if self.scatter is not None:  # The fit to the measurements is the trend's.
+            trend = self.scatter.smoothed_outputs(data.x).cpu().numpy()
+            smoothed = [replace(run, outputs=row) for run, row in zip(self.successes, trend)]
+            data = space.training_data(smoothed, levels)
         self.x, self.values = data.x, data.log_likelihood
         self.log_posterior = self.values + space.parameters.log_prob(self.x)
-        self.approximation = surrogate.fit(data, memory, derive_seed(seed, "fit"))
+        self.observations = max(1, int(space.tensor(space.problem.observed).isfinite().sum()))
         self.acquisition = acquisition_of(self.approximation)
         self.relative_misfit, self.is_stuck = relative_misfit(data), is_stuck(data)
         self.fits_poorly, self.pattern = fits_poorly(data), pattern(data)

@@ -63,7 +63,7 @@ class StopRule:
             if latest.fresh_runs < self.fresh_runs:
                 found.append(f"only {latest.fresh_runs} fresh runs have tested the surrogate")
             elif not latest.error <= limit:
-                found.append(f"the error on fresh runs is {latest.error:.3g}, above {limit:.2g}")
+                found.append(_inaccuracy(latest, limit))
             if not latest.doubt <= limit:
                 found.append("the surrogate is still unsure in part of the posterior")
             if latest.open_leads:
@@ -81,3 +81,18 @@ class StopRule:
         elif not latest.change < self.tolerance:
             found.append(f"the posterior changed by {latest.change:.2g} in the last round")
         return found
+
+
+def _inaccuracy(latest: Round, limit: float) -> str:
+    size = f"{latest.error:.3g}, above {limit:.2g}"
+    if latest.is_smoothed and math.isfinite(latest.error):
+        # Averaging cuts a variance as one over the runs.
+        more = (latest.calls - latest.failures) * (min(latest.error / limit, 1e6) ** 2 - 1)
+        rounded = float(f"{math.ceil(more):.2g}")
+        return f"scatter leaves an error of {size}, which takes about {rounded:.0f} more runs"
+    if latest.scatter:
+        return (
+            f"the error on fresh runs is {size}, and twin runs have not shown that all of it is "
+            "scatter: it may be roughness, which more runs would resolve"
+        )
+    return f"the error on fresh runs is {size}"

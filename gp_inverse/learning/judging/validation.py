@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +17,14 @@ from gp_inverse.result import Round
 from gp_inverse.runs.records import Purpose, Run
 from gp_inverse.surrogates.interface import Approximation, Surrogate
 from gp_inverse.surrogates.released_hooks import acquisition_of
+from gp_inverse.surrogates.scatter import scatter_of
+
+
+class Accuracy(NamedTuple):
+    """The spread of the log likelihood's error, and how many fresh runs that stands on."""
+
+    error: float
+    fresh_runs: int
 
 
 def check_fresh_runs(
@@ -36,7 +45,7 @@ def check_fresh_runs(
     best = space.training_data([fit.successes[int(fit.log_posterior.argmax())]], levels)
     height = best.log_likelihood + space.parameters.log_prob(best.x)
     rivals = true + space.parameters.log_prob(data.x) > height - space.dim - tuning.SURPRISE
-    if (rivals & (true > predicted + tuning.SURPRISE)).any():
+    if (rivals & (true > predicted + tuning.SURPRISE + 3 * rows[:, 4])).any():
         return checks, None
     newest = recent_errors(checks, number, 3)
     borne_out = len(newest) >= 3 and spread(newest) < tuning.CLOSE * limit
@@ -47,6 +56,12 @@ def recent_errors(checks: Tensor, number: int, at_least: int) -> Tensor:
     """Predicted less true: all that round `number` checked, and earlier ones to make the count."""
     window = _window(checks, number, at_least)
     return window[:, 1] - window[:, 2]
+
+
+def surprises(checks: Tensor, count: int) -> Tensor:
+    """The latest errors of fits that allowed for scatter, each over the size that was expected."""
+    _, predicted, true, _, sd = checks[checks[:, 4] > 0][-count:].T
+    return (predicted - true) / sd
 
 
 def spread(errors: Tensor) -> float:
@@ -85,7 +100,7 @@ def check_held_out_runs(
     for fold in range(min(tuning.FOLDS, len(drawn))):
         held_out = drawn[fold :: tuning.FOLDS]
         others = space.training_data([run for run in fit.successes if run not in held_out], levels)
-        others = replace(others, rejected=fit.rejected)
+        others = replace(others, rejected=fit.rejected, scatter=fit.measured_scatter)
         seed = derive_seed(fit.seed, "fold", fold)
         without = surrogate.fit(others, fit.approximation.memory, seed)
         data = space.training_data(held_out, levels)
@@ -95,7 +110,7 @@ def check_held_out_runs(
 
 
 def no_checks(like: Tensor) -> Tensor:
-    return like.new_empty(0, 4)
+    return like.new_empty(0, 5)
 
 
 def _rows(
@@ -104,7 +119,12 @@ def _rows(
     predicted = approximation.log_likelihood(points)
     uncertainty = acquisition_of(approximation).uncertainty(points)
     is_scout = (uncertainty > tuning.SCOUT * limit) & (true < predicted + tuning.HOPE * uncertainty)
-    return torch.stack([torch.full_like(true, number), predicted, true, is_scout.double()], 1)
+    shift = sd = torch.zeros_like(true)
+    if (scatter := scatter_of(approximation)) is not None:
+        shift, sd = scatter.of_a_run(points)
+    return torch.stack(
+        [torch.full_like(true, number), predicted + shift, true, is_scout.double(), sd], 1
+    )
 
 
 def _window(checks: Tensor, number: int, at_least: int) -> Tensor:

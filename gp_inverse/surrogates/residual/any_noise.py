@@ -28,6 +28,7 @@ class Expansion(NamedTuple):
         centre: (m,): the best run's linked outputs.
         to_linked: (k, m): from a change of the residuals to that of the linked outputs.
         constant: What the data's log likelihood leaves out.
+        unit: (m,): the noise level of each linked output.
     """
 
     rows: Tensor
@@ -35,6 +36,7 @@ class Expansion(NamedTuple):
     centre: Tensor
     to_linked: Tensor
     constant: Tensor
+    unit: Tensor
 
 
 def expand(data: TrainingData, noise: Likelihood, links: Links) -> Expansion:
@@ -58,7 +60,7 @@ def expand(data: TrainingData, noise: Likelihood, links: Links) -> Expansion:
     whole = noise.log_prob(data.outputs[best, data.is_observed][None], data.noise_levels)[0]
     constant = whole.clamp(min=-1e100) - data.log_likelihood[best]
     rows, to_linked = triangle.T @ axes * roots + residual, (axes / roots).T @ steps
-    return Expansion(rows, top, centre, to_linked, constant)
+    return Expansion(rows, top, centre, to_linked, constant, unit)
 
 
 def _derivatives(
@@ -93,6 +95,7 @@ class AnyNoise(EmulatedLikelihood):
         self._constant = expansion.constant
         self._to_linked = projection.bases[0] @ expansion.to_linked
         self._centre = expansion.centre - projection.offsets @ self._to_linked
+        self.squared_lengths = (self._to_linked / expansion.unit).square().sum(-1)
         self.is_slow = observations > tuning.MANY_OBSERVATIONS
 
     def quantile(self, points: Tensor, q: float) -> Tensor:
@@ -102,13 +105,14 @@ class AnyNoise(EmulatedLikelihood):
         exact = (
             self._noise.log_prob(outputs, points[:, self.dim :]).clamp(min=-1e100) - self._constant
         )
-        squares, uncertainty = means.square(), uncertainty[:, 0]
+        squares, scales = means.square(), projection.scales[:, None]
         # Where the likelihood falls more gently than its expansion, so does its uncertainty.
         fall = (self._top - exact).clamp(min=0) + self.dim
         ratio = (fall / ((squares.sum(-1) + projection.outside) / 2 + self.dim)).clamp(max=1)
-        linear, quadratic = squares @ projection.scales, projection.scales.square().sum() / 2
-        sd = (uncertainty * (ratio.square() * linear + uncertainty * quadratic) + 1e-100).sqrt()
-        mean = exact - uncertainty * projection.scales.sum() / 2
+        linear = projection.weighted_squares(squares, uncertainty, scales)[:, 0]
+        quadratic = projection.weighted_sum(uncertainty.square(), scales.square())[:, 0] / 2
+        sd = (ratio.square() * linear + quadratic + 1e-100).sqrt()
+        mean = exact - projection.weighted_sum(uncertainty, scales)[:, 0] / 2
         # The bound must not cut where the noise's unknowns have moved, or the emulator is sure.
         headroom = torch.maximum(self._top - exact, (tuning.HEADROOM * sd).clamp(max=self.dim))
         return mildly_truncated_quantile(mean, sd, exact + headroom, q)

@@ -12,6 +12,7 @@ from gp_inverse.gp.conditioning import as_rows, in_chunks
 from gp_inverse.surrogates.acquisition import Acquisition, spread_out
 from gp_inverse.surrogates.interface import Approximation, Memory
 from gp_inverse.surrogates.residual.likelihood import EmulatedLikelihood
+from gp_inverse.surrogates.scatter import Scatter
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -29,6 +30,7 @@ class ResidualApproximation(Approximation):
     temperature: float | None
     memory: Memory = field()
     diagnostics: Mapping[str, float] = field()
+    scatter: Scatter | None = None
 
     @property
     def model(self) -> Emulator:
@@ -57,7 +59,7 @@ class ResidualApproximation(Approximation):
     def as_module(self) -> Emulator:
         return self.emulator.copy()
 
-    def output_weights(self, x: Tensor) -> Tensor:
+    def output_weights(self, x: Tensor) -> Tensor | None:
         likelihood = self.likelihood
         rows = as_rows(x, likelihood.dim, likelihood.levels)[0]
         return likelihood.projection.run_weights(likelihood.inputs(rows))

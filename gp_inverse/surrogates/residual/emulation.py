@@ -33,7 +33,9 @@ def build_emulator(
     """
     (runs, dim), best = data.x.shape, int(data.log_likelihood.argmax())
     gap = data.log_likelihood[best] - data.log_likelihood
-    near_gap = gap.kthvalue(min(tuning.NEAR_RUNS_PER_PARAMETER * dim, runs))[0] + dim
+    near = min(tuning.NEAR_RUNS_PER_PARAMETER * dim, runs)
+    # Among runs that scatter the best are merely lucky, and those around them count as much.
+    near_gap = gap.kthvalue(max(near, runs // 2) if data.scatter else near)[0] + dim
     focus = Focus(best, (gap / near_gap).clamp(max=1e100), residuals, data.is_observed, links)
     axes = identity_like(data.x)
     frame = torch.cat([axes, memory.get("stiff_axes", axes)], 1) / math.sqrt(2)
@@ -42,7 +44,9 @@ def build_emulator(
     origin = data.features(data.x[best : best + 1])
     input_map = KernelInputs(deepcopy(data.features), origin, frame, warp)
     outputs = data.residuals if data.outputs is None else data.outputs
-    return Emulator(data.x, outputs, kernel=kernel, input_map=input_map, focus=focus)
+    return Emulator(
+        data.x, outputs, kernel=kernel, input_map=input_map, focus=focus, scatters=data.scatter > 0
+    )
 
 
 def fit_emulator(
@@ -69,14 +73,15 @@ def memory_of(emulator: Emulator, projection: Projection) -> Memory:
 
 def _parts(emulator: Emulator) -> dict[str, Hyperparameters]:
     """By their names in the memory. A warp joins later, and the rest keep their warm start."""
-    flags = [
-        ("warp" if name.startswith("input_map.warp.") else "mode") * parameter.requires_grad
+    usual = "smoothed_mode" if emulator.scatters else "mode"
+    names = [
+        ("warp" if name.startswith("input_map.warp.") else usual) * parameter.requires_grad
         for name, parameter in emulator.named_parameters()
     ]
     return {
-        name: Hyperparameters(emulator, [flag == name for flag in flags])
-        for name in ("mode", "warp")
-        if name in flags
+        part: Hyperparameters(emulator, [name == part for name in names])
+        for part in (usual, "warp")
+        if part in names
     }
 
 

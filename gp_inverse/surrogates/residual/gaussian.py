@@ -42,12 +42,11 @@ class GaussianMisfit(EmulatedLikelihood):
     mean sum(m_i^2 + s_i) and the variance sum(4 m_i^2 s_i + 2 s_i^2)."""
 
     def __init__(self, emulator: Emulator, blocks: list[Block], levels: Tensor) -> None:
-        projection = Projection(emulator, [block.rows for block in blocks])
+        projection = Projection.of(emulator, [block.rows for block in blocks])
         counts = [block.observations for block in blocks]
         super().__init__(projection, emulator.x.shape[1], levels, sum(counts))
         self._scaled_members = projection.members * projection.scales[:, None]
-        self._scale_sums = projection.scales @ projection.members
-        self._square_sums = projection.scales.square() @ projection.members
+        self._squared_members = self._scaled_members * projection.scales[:, None] / 2
         self._groups = torch.tensor([block.group for block in blocks], device=levels.device)
         self._counts = levels.new_tensor(counts)
 
@@ -68,9 +67,13 @@ class GaussianMisfit(EmulatedLikelihood):
     def residuals(self, inputs: Tensor, levels: Tensor) -> Tensor:
         projection, precision = self.projection, self._precision(levels)
         means, uncertainty = projection.predict(inputs)
-        rest = (tuning.CAUTION * uncertainty * self._scale_sums + projection.outside) * precision
+        unsure = projection.weighted_sum(uncertainty, self._scaled_members)
+        rest = (tuning.CAUTION * unsure + projection.outside) * precision
         means = means * (precision.sqrt() @ projection.members.T)
         return torch.column_stack([means, rest.sum(-1).sqrt()])
+
+    def weights(self, points: Tensor) -> Tensor:
+        return self._precision(points[:, self.dim :]) @ self.projection.members.T
 
     def log_scale(self, points: Tensor) -> Tensor | float:
         """The inferred levels' share of the normalising constant."""
@@ -85,10 +88,9 @@ class GaussianMisfit(EmulatedLikelihood):
         means, uncertainty = projection.predict(self.inputs(points))
         squares = means.square()
         mean = torch.addmm(projection.outside, squares, projection.members)
-        mean = mean + uncertainty * self._scale_sums
-        variance = uncertainty * (
-            squares @ self._scaled_members + uncertainty * self._square_sums / 2
-        )
+        mean = mean + projection.weighted_sum(uncertainty, self._scaled_members)
+        variance = projection.weighted_squares(squares, uncertainty, self._scaled_members)
+        variance = variance + projection.weighted_sum(uncertainty.square(), self._squared_members)
         if len(self.levels):
             precision = self._precision(points[:, self.dim :])
             mean, variance = mean * precision, variance * precision.square()

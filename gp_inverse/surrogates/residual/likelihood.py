@@ -18,9 +18,12 @@ class EmulatedLikelihood(ABC):
         levels: (g,): the noise's unknowns that those units were taken at.
         observations: How many residuals there are.
         is_slow: Whether the sampler should temper on `stand_in` first.
+        squared_lengths: Of each of the projection's directions, with every output in units of its
+            own noise.
     """
 
     is_slow = False
+    squared_lengths: Tensor | float = 1.0
 
     def __init__(self, projection: Projection, dim: int, levels: Tensor, observations: int) -> None:
         self.projection, self.dim, self.levels = projection, dim, levels
@@ -45,6 +48,10 @@ class EmulatedLikelihood(ABC):
     @abstractmethod
     def log_scale(self, points: Tensor) -> Tensor | float:
         """The log likelihood where the residuals are zero."""
+
+    def weights(self, points: Tensor) -> Tensor | float:
+        """(n, directions): the noise's precision at the points, over that at `levels`."""
+        return 1.0
 
     def stand_in(self, points: Tensor) -> Tensor:
         return self.quantile(points, 0.5)

@@ -35,6 +35,8 @@ def candidate_links(data: TrainingData) -> dict[str, Links | None]:
     logs = logs.where(needs_a_sign | is_positive, compressed)
 
     found: dict[str, Links | None] = {"plain": None} if is_constant else {}
+    if data.scatter:  # The trend that is wanted is the mean of the outputs, not of their logs.
+        return found or {"compressed": compressed}
     if needs_a_sign.any():
         found["log"] = logs
     if not is_constant or ((outputs - typical).abs() > tuning.BLOWN_UP * reach).any():

@@ -23,6 +23,7 @@ from gp_inverse.surrogates.residual.emulation import build_emulator, fit_emulato
 from gp_inverse.surrogates.residual.gaussian import GaussianMisfit, compress
 from gp_inverse.surrogates.residual.likelihood import EmulatedLikelihood
 from gp_inverse.surrogates.residual.linking import KINDS, candidate_links, held_out_error
+from gp_inverse.surrogates.residual.scattered import ResidualScatter
 
 _PutOnTop = Callable[[Emulator], EmulatedLikelihood]
 
@@ -45,6 +46,7 @@ class ResidualGP(Surrogate):
     infers_noise = True
     takes_any_noise = True
     explores_throughout = True
+    smooths_scatter = True
 
     def __init__(self, *, quantile: float = 0.9) -> None:
         self.quantile = check_fraction("quantile", quantile)
@@ -83,6 +85,7 @@ class ResidualGP(Surrogate):
             temperature=_temperature(likelihood, data),
             memory={**memory_of(emulator, likelihood.projection), "link": link},
             diagnostics=report,
+            scatter=ResidualScatter(emulator.snapshot(), likelihood) if data.scatter else None,
         )
 
     def _own_kernel(self, data: TrainingData, seed: int) -> Kernel | None:
