@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from gp_inverse.noise.base import NoiseModel
     from gp_inverse.problem.inverse_problem import InverseProblem
 
-__all__ = ["diffusion", "gaussian", "influenza", "lung", "lynx_hare", "ring"]
+__all__ = ["diffusion", "gaussian", "influenza", "lung", "lynx_hare", "outbreak", "ring"]
 
 
 def _builder(module: str, name: str) -> Callable[..., "InverseProblem"]:
@@ -37,6 +37,11 @@ def lynx_hare() -> "InverseProblem":
 def influenza(noise: "NoiseModel | None" = None) -> "InverseProblem":
     """An epidemic's two rates from 14 daily counts, by default with overdispersion inferred."""
     return _builder("boarding_school", "influenza")(noise)
+
+
+def outbreak(repeats: int = 1) -> "InverseProblem":
+    """An epidemic that is simulated case by case. Each run is the mean of `repeats` outbreaks."""
+    return _builder("gillespie", "outbreak")(repeats)
 
 
 def diffusion(seed: int = 0) -> "InverseProblem":

@@ -1,13 +1,14 @@
 """Whether the stored runs are those of the simulator that is at hand now."""
 
+import math
 import time
 from collections.abc import Callable
-
-import numpy as np
+from dataclasses import replace
 
 from gp_inverse.errors import RunDirectoryError
-from gp_inverse.learning import tuning
+from gp_inverse.learning.comparison import Comparison
 from gp_inverse.learning.fitting.space import Space
+from gp_inverse.learning.state import State
 from gp_inverse.runs.fingerprint import Sources
 from gp_inverse.runs.ledger import Ledger
 from gp_inverse.runs.records import Request, Run
@@ -15,6 +16,11 @@ from gp_inverse.runs.store import Store
 
 _NAMED_CHANGES = 4
 _SHARE_OF_THE_TIME = 0.02  # that looking at the simulator again may take
+_FAR_INDEX = 10**9
+
+
+class _NoRunToSpareError(Exception):
+    pass
 
 
 class Provenance:
@@ -43,25 +49,33 @@ class Provenance:
         return [
             f"Since the runs were stored, {self._what_changed()} changed, and no run was repeated "
             "to see whether the outputs did. This is the earlier simulator's posterior. `solve` "
-            "tests that, if max_calls leaves it one run."
+            "tests that, if max_calls leaves it one run, or five if the simulator scatters."
         ]
 
-    def settle(self, run_once: Callable[[Request], Run] | None) -> None:
-        """After a change, repeat a stored run and refuse if it differs. None leaves it open."""
+    def settle(self, run_once: Callable[[Request], Run], spare: int, state: State | None) -> None:
+        """After a change, repeat a stored run and refuse if it differs. If that takes more than
+        the `spare` runs, it stays open."""
         if not self._changes or self._store is None or self._sources is None:
             return
-        successes = [run for run in self._own_runs() if self._space.succeeded(run)]
+        space = self._space
+        successes = [run for run in self._own_runs() if space.succeeded(run)]
         if not successes:  # There is nothing to compare, and the change is probably the cure.
             self._ledger.set_aside(self._own_runs())
-        elif (repeat := self._repeat(successes, run_once)) is None:
-            return
-        elif fault := self._difference(*repeat):
-            raise RunDirectoryError(
-                f"{self._store.folder} holds the runs of another simulator: "
-                f"{self._what_changed()} changed, and run {repeat[0].index} {fault}. The stored "
-                "runs are untouched. Use a new run_dir for the new simulator, or undo the change. "
-                "If the difference is harmless, delete sources.json there."
-            )
+        else:
+            levels = space.levels_of(state.latest.points if state else space.joint.reference_draws)
+            accuracy = state.history[-1].error if state else math.nan
+            repeat = self._repeater(run_once, spare)
+            try:
+                fault = Comparison(space, successes, levels, accuracy, repeat).fault()
+            except _NoRunToSpareError:
+                return
+            if fault:
+                raise RunDirectoryError(
+                    f"{self._store.folder} holds the runs of another simulator: "
+                    f"{self._what_changed()} changed, and {fault}. The stored runs are untouched. "
+                    "Use a new run_dir for the new simulator, or undo the change. If the "
+                    "difference is harmless, delete sources.json there."
+                )
         self._changes = []
         self.note()
 
@@ -85,53 +99,24 @@ class Provenance:
         more = len(self._changes) - _NAMED_CHANGES
         return ", ".join(self._changes[:_NAMED_CHANGES]) + (f" and {more} more" * (more > 0))
 
-    def _repeat(
-        self, successes: list[Run], run_once: Callable[[Request], Run] | None
-    ) -> tuple[Run, Run] | None:
-        """A stored run and its repeat. One that this very simulator has made is not made again."""
+    def _repeater(
+        self, run_once: Callable[[Request], Run], spare: int
+    ) -> Callable[[Run, int], Run]:
+        """A repeat that this very simulator has made is not made again."""
         assert self._store is not None and self._sources is not None
-        digest, by_index = self._sources.digest(), {run.index: run for run in successes}
-        for repeat, made_by in self._store.repeats():
-            if made_by == digest and repeat.outputs is not None and repeat.index in by_index:
-                return by_index[repeat.index], repeat
-        if run_once is None:
-            return None
-        stored = self._telling_run(successes)
-        repeat = run_once(Request(stored.index, stored.x, stored.purpose))
-        self._store.write_repeat(repeat, digest)
-        self.repeats += 1
-        return stored, repeat
+        store, digest, limit = self._store, self._sources.digest(), self.repeats + spare
 
-    def _telling_run(self, successes: list[Run]) -> Run:
-        """One in the posterior but off its peak, where a rescaled log likelihood is unchanged."""
-        space = self._space
-        values = space.training_data(successes, space.levels_of(space.joint.reference_draws))
-        gap = values.log_likelihood.max() - values.log_likelihood
-        return successes[int((gap - space.dim - 1).abs().argmin())]
+        def repeat(stored: Run, attempt: int) -> Run:
+            made = [run for run, made_by in store.repeats() if made_by == digest]
+            made = [run for run in made if run.index == stored.index and run.outputs is not None]
+            if attempt < len(made):
+                return made[attempt]
+            if self.repeats >= limit:
+                raise _NoRunToSpareError
+            # A run's index gives its seed, and no study reaches this one.
+            found = run_once(Request(stored.index + attempt * _FAR_INDEX, stored.x, stored.purpose))
+            store.write_repeat(found := replace(found, index=stored.index), digest)
+            self.repeats += 1
+            return found
 
-    def _difference(self, stored: Run, repeat: Run) -> str:
-        """In words, and empty if there is none that matters."""
-        problem, old, new = self._space.problem, np.asarray(stored.outputs), repeat.outputs
-        if new is None:
-            return f"now fails ({repeat.error.strip().splitlines()[-1]})"
-        if len(new) != len(old):
-            return f"now gives {len(new)} values instead of {len(old)}"
-        same = np.isclose(new, old, rtol=tuning.SAME_FORECAST, atol=0, equal_nan=True)
-        if not problem.has_outputs:
-            same = np.isclose(new, old, rtol=1e-12, atol=tuning.SAME_OUTPUTS / 10)
-        elif problem.is_usable(new):
-            same[~np.isnan(problem.observed)] = self._within_the_noise(stored, new)
-        if same.all():
-            return ""
-        worst = int(np.where(same, -1.0, np.nan_to_num(np.abs(new - old), nan=np.inf)).argmax())
-        where = f" as output {worst}" if problem.has_outputs else ""
-        return f"now gives {new[worst]:.9g} instead of {old[worst]:.9g}{where}"
-
-    def _within_the_noise(self, stored: Run, new: np.ndarray) -> bool:
-        """For noise that is inferred, the run's own residuals cap what its prior expects."""
-        space, old = self._space, np.asarray(stored.outputs)
-        observed, present = space.problem.observed, ~np.isnan(space.problem.observed)
-        std = space.problem.noise_std(space.levels_of(space.joint.reference_draws).cpu().numpy())
-        change, misfit = ((new - old) / std)[present], ((old - observed) / std)[present]
-        level = min(1.0, np.sqrt(np.mean(misfit**2))) if space.problem.level_priors else 1.0
-        return bool(np.linalg.norm(change) <= tuning.SAME_OUTPUTS * level)
+        return repeat

@@ -132,3 +132,6 @@ HALF_NORMAL_MEAN = 1.35  # that distance's mean over its sd, if the mode is on t
 # A repeated run
 SAME_OUTPUTS = 0.003  # noise levels, over all outputs together: far too little to move a posterior
 SAME_FORECAST = 1e-4  # relative, for an output that has no noise to be measured against
+UNLIKE_SCATTER = 9.0  # times its variance: a larger difference is a change, with no more repeats
+SCATTERED_REPEATS = 4  # their mean shows a shift as large as the scatter
+SCATTER_FREEDOM, WRONGLY_REFUSED = 8, 0.01  # of that test: outputs seldom scatter independently

@@ -108,7 +108,7 @@ def solve(
                 executor=executor,
                 timeout=timeout,
             )
-            study.provenance.settle(run_once if study.calls < max_calls else None)
+            study.provenance.settle(run_once, max_calls - study.calls, study.state)
         runner = make_runner(
             problem.simulator, study.record, study.rounds.seed, workers, executor, timeout
         )

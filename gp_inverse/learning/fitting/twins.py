@@ -38,7 +38,7 @@ def compare_twins(space: Space, successes: Sequence[Run], data: TrainingData) ->
     rows = [row for row, run in enumerate(successes) if run.purpose == Purpose.TWIN and row]
     if not rows:
         return Twins([])
-    features, values = space.features(data.x), _in_noise_units(space, data)
+    features, values = space.features(data.x), in_noise_units(space, data)
     pairs = [(row, int((features[:row] - features[row]).norm(dim=-1).argmin())) for row in rows]
     # The first twins lie closest, where a jagged simulator may still look smooth.
     later = torch.tensor(pairs[len(pairs) // 4 :], device=space.device)
@@ -49,7 +49,7 @@ def compare_twins(space: Space, successes: Sequence[Run], data: TrainingData) ->
     return Twins(pairs, max(measured, rounding), rounding > measured, matters)
 
 
-def _in_noise_units(space: Space, data: TrainingData) -> Tensor:
+def in_noise_units(space: Space, data: TrainingData) -> Tensor:
     if data.residuals is not None:
         levels = torch.nn.functional.pad(data.noise_levels, (1, 0), value=1.0)
         return data.residuals / levels[data.noise_group]

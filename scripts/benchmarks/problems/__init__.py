@@ -1,5 +1,7 @@
 """The benchmark problems. Each seed draws its own true parameters and noise."""
 
-from scripts.benchmarks.problems import misleading, smooth
+from scripts.benchmarks.problems import misleading, scattered, smooth
 
-PROBLEMS = {build.__name__: build for build in (*smooth.PROBLEMS, *misleading.PROBLEMS)}
+PROBLEMS = {
+    build.__name__: build for build in (*smooth.PROBLEMS, *misleading.PROBLEMS, *scattered.PROBLEMS)
+}

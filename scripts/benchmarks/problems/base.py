@@ -23,7 +23,8 @@ class Benchmark:
     """`model` maps (..., d) to (..., observations), and gives NaN where the simulator fails.
 
     With `rejected`, the study gets a bare log likelihood, which has that value there. A problem
-    `is_sound` if nothing about its fit deserves a warning.
+    `is_sound` if nothing about its fit deserves a warning. `disturb` takes a run's outputs, its
+    point and a generator, and gives what the study sees in their place.
     """
 
     model: Model
@@ -34,8 +35,12 @@ class Benchmark:
     rejected: float | None = None
     earlier_runs: Any = None
     is_sound: bool = True
+    disturb: Callable[[Any, np.ndarray, np.random.Generator], Any] = lambda outputs, *_: outputs
 
-    def simulate(self, x: np.ndarray) -> Any:
+    def simulate(self, x: np.ndarray, seed: int) -> Any:
+        return self.disturb(self._undisturbed(x), x, np.random.default_rng(seed))
+
+    def _undisturbed(self, x: np.ndarray) -> Any:
         if np.random.default_rng(x.view(np.uint64)).random() < self.scattered_failures:
             raise RuntimeError("the node went down")
         with np.errstate(all="ignore"):

@@ -1,0 +1,100 @@
+"""Whether a simulator that has changed still gives what its stored runs hold."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.stats
+from torch import Tensor
+
+from gp_inverse.learning import tuning
+from gp_inverse.learning.fitting.space import Space
+from gp_inverse.learning.fitting.twins import compare_twins, in_noise_units
+from gp_inverse.runs.records import Run
+
+
+class Comparison:
+    """One repeat settles it, unless the difference may be the simulator's own scatter.
+
+    Args:
+        levels: The noise's unknowns, as well as they are known.
+        accuracy: The study's latest error on fresh runs, which any scatter would be part of.
+        repeat: Makes a stored run again. Its attempt 0 has the stored run's seed.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        successes: list[Run],
+        levels: Tensor,
+        accuracy: float,
+        repeat: Callable[[Run, int], Run],
+    ) -> None:
+        self._space, self._levels, self._accuracy, self._repeat = space, levels, accuracy, repeat
+        data = space.training_data(successes, levels)
+        self._twins = compare_twins(space, successes, data)
+        # In the posterior but off its peak, where a rescaled log likelihood is unchanged.
+        gap = data.log_likelihood.max() - data.log_likelihood
+        order = (gap - space.dim - 1).abs().argsort(stable=True)[: tuning.SCATTERED_REPEATS]
+        self._telling = [successes[row] for row in order.tolist()]
+
+    def fault(self) -> str:
+        """In words, and empty if there is none that matters."""
+        first = self._telling[0]
+        again = self._repeat(first, 0)
+        difference = self._difference(first, again)
+        if not difference or self._is_scatter(first, again):
+            return ""
+        return f"run {first.index} {difference}"
+
+    def _is_scatter(self, first: Run, again: Run) -> bool:
+        size = float((change := self._change(first, again)) @ change) / 2
+        variance, pairs = self._twins.variance, len(self._twins.pairs)
+        if not self._twins.matters:
+            possible = np.fmin(self._accuracy**2, len(change))
+            if not 0 < size <= tuning.UNLIKE_SCATTER * possible:
+                return False
+            other = self._change(again, self._repeat(first, 1))
+            variance, pairs = float(other @ other) / 2, 1
+        if not 0 < size <= tuning.UNLIKE_SCATTER * variance < math.inf:
+            return False
+        # A shift that one run's scatter hides shows in the mean of a few.
+        changes = [change, *(self._change(run, self._repeat(run, 0)) for run in self._telling[1:])]
+        shift, freedom = np.mean(changes, 0), min(len(change), tuning.SCATTER_FREEDOM)
+        allowed = scipy.stats.f.isf(tuning.WRONGLY_REFUSED, freedom, freedom * pairs) * variance
+        return bool(len(changes) * (shift @ shift) / 2 <= allowed)
+
+    def _change(self, old: Run, new: Run) -> np.ndarray:
+        """In units of the noise, and NaN if the two cannot be compared."""
+        space = self._space
+        if np.shape(new.outputs) != np.shape(old.outputs) or not space.succeeded(new):
+            return np.full(max(1, np.isfinite(space.problem.observed).sum()), np.nan)
+        values = in_noise_units(space, space.training_data([old, new], self._levels))
+        return (values[1] - values[0]).cpu().numpy()
+
+    def _difference(self, stored: Run, repeat: Run) -> str:
+        """In words, and empty if there is none that matters."""
+        problem, old, new = self._space.problem, np.asarray(stored.outputs), repeat.outputs
+        if new is None:
+            return f"now fails ({repeat.error.strip().splitlines()[-1]})"
+        if len(new) != len(old):
+            return f"now gives {len(new)} values instead of {len(old)}"
+        same = np.isclose(new, old, rtol=tuning.SAME_FORECAST, atol=0, equal_nan=True)
+        if not problem.has_outputs:
+            same = np.isclose(new, old, rtol=1e-12, atol=tuning.SAME_OUTPUTS / 10)
+        elif problem.is_usable(new):
+            same[~np.isnan(problem.observed)] = self._within_the_noise(stored, new)
+        if same.all():
+            return ""
+        worst = int(np.where(same, -1.0, np.nan_to_num(np.abs(new - old), nan=np.inf)).argmax())
+        where = f" as output {worst}" if problem.has_outputs else ""
+        return f"now gives {new[worst]:.9g} instead of {old[worst]:.9g}{where}"
+
+    def _within_the_noise(self, stored: Run, new: np.ndarray) -> bool:
+        """For noise that is inferred, the run's own residuals cap what its prior expects."""
+        space, old = self._space, np.asarray(stored.outputs)
+        observed, present = space.problem.observed, ~np.isnan(space.problem.observed)
+        std = space.problem.noise_std(space.levels_of(space.joint.reference_draws).cpu().numpy())
+        change, misfit = ((new - old) / std)[present], ((old - observed) / std)[present]
+        level = min(1.0, np.sqrt(np.mean(misfit**2))) if space.problem.level_priors else 1.0
+        return bool(np.linalg.norm(change) <= tuning.SAME_OUTPUTS * level)
