@@ -51,6 +51,7 @@ def test_the_paper_from_references_to_figures(script, tmp_path):
         ("benchmarks.speed.__main__", "residual GP: 0"),
         ("benchmarks.coverage", "| 90% |"),
         ("benchmarks.noise_coverage", "| relative | 1/1 |"),
+        ("benchmarks.outbreak", "| 0 | 10 | out of budget |"),
     ],
 )
 def test_a_benchmark_prints_its_table_and_resumes(name, expected, script):

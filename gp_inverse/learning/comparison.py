@@ -67,7 +67,7 @@ class Comparison:
     def _change(self, old: Run, new: Run) -> np.ndarray:
         """In units of the noise, and NaN if the two cannot be compared."""
         space = self._space
-        if np.shape(new.outputs) != np.shape(old.outputs) or not space.succeeded(new):
+        if np.asarray(new.outputs).size != space.problem.output_size or not space.succeeded(new):
             return np.full(max(1, np.isfinite(space.problem.observed).sum()), np.nan)
         values = in_noise_units(space, space.training_data([old, new], self._levels))
         return (values[1] - values[0]).cpu().numpy()

@@ -29,7 +29,7 @@ def true_log_likelihood(problem: gi.InverseProblem, x: torch.Tensor) -> torch.Te
 def diffusion_reference(seed: int, path: Path, quick: bool) -> dict:
     problem, halves = gi.examples.diffusion(seed), []
     settings = (
-        gi.SMCSettings(chains=100, steps=1, max_stretch=1, max_sweeps=1, ess_fraction=0.1)
+        gi.SMCSettings(chains=40, steps=1, max_stretch=1, max_sweeps=1, ess_fraction=0.1)
         if quick
         else gi.SMCSettings(chains=600, steps=6, max_stretch=2, max_sweeps=1)
     )

@@ -50,7 +50,7 @@ def idle_parameters(fit: Fit, posterior: Tensor) -> Tensor:
 def _on_a_high_plateau(fit: Fit) -> Tensor:
     """The largest set of runs that tie, among those that are about as good as the best."""
     values = fit.values
-    ordered = values[values > values.max() - fit.space.dim - tuning.NEGLIGIBLE_DENSITY].sort()[0]
+    ordered = values[values >= values.max() - fit.space.dim - tuning.NEGLIGIBLE_DENSITY].sort()[0]
     ties = torch.searchsorted(ordered, ordered + tuning.TIE, right=True)
     ties = ties - torch.arange(len(ordered), device=ties.device)
     level = ordered[ties.argmax()]

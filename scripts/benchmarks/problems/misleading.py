@@ -82,7 +82,7 @@ def near_duplicates(rng: np.random.Generator) -> Benchmark:
         rng, _decay, log_normal([3, 0.4], 1.0), near(rng, [4, 0.6], 0.1), 0.05, rejected=-math.inf
     )
     x = np.array([near(rng, [3, 0.4], 1.0) for _ in range(8)])
-    values = np.array([benchmark.simulate(point) for point in x])
+    values = np.array([benchmark.simulate(point, 0) for point in x])
     benchmark.earlier_runs = tuple(np.concatenate([a, a.astype(np.float32)]) for a in (x, values))
     return benchmark
 
