@@ -26,6 +26,8 @@ class Round:
         change: The Cauchy-Schwarz divergence from the last round's posterior.
         error: The standard deviation of predicted less true log likelihood, over the latest
             `fresh_runs` posterior draws. Each was predicted by a fit that had not seen it.
+        marginal_share: Times `error`, how far that may move a marginal, in standard deviations.
+            It is 0 where it was not worked out.
         doubt: The spread of the surrogate's own uncertainty over the posterior.
         open_leads: Whether exploration has more to do.
         open_edge: Whether the edge of a failing region needs more runs.
@@ -51,6 +53,7 @@ class Round:
     open_edge: bool
     failures_unclear: bool
     flat: bool = False
+    marginal_share: float = 0.0
     scatter: float = 0.0
     is_smoothed: bool = False
     autocorrelation: float

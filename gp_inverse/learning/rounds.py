@@ -17,6 +17,7 @@ from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.learning.fitting.screening import screened
 from gp_inverse.learning.fitting.space import Space
 from gp_inverse.learning.judging.flatness import flatness
+from gp_inverse.learning.judging.marginals import marginal_share
 from gp_inverse.learning.judging.scatter import (
     ScatterFinding,
     accuracy_of_the_trend,
@@ -99,6 +100,7 @@ class Rounds:
         if scatter.is_confirmed:
             accuracy = accuracy_of_the_trend(fit, posterior.points, checks, self.rule.fresh_runs)
             informative = informative_points(fit, posterior.points)
+        may_move = (fine or accuracy.error <= limit) and not accuracy.error <= tuning.LARGEST_MOVE
         record = Round(
             number=number,
             calls=sum(run.counts_as_call for run in runs),
@@ -106,6 +108,7 @@ class Rounds:
             change=cs_divergence(posterior.points, last[0].latest.points) if last else math.nan,
             error=accuracy.error,
             fresh_runs=accuracy.fresh_runs,
+            marginal_share=marginal_share(fit, posterior.points) if may_move else 0.0,
             scatter=scatter.share,
             is_smoothed=scatter.is_confirmed,
             doubt=doubt(fit.acquisition.uncertainty(posterior.search[:500]), limit),

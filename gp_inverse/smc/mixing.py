@@ -17,6 +17,7 @@ from gp_inverse.smc.chains import (
     pooled,
     resample,
 )
+from gp_inverse.smc.hamiltonian import Hamiltonian, has_gradients
 from gp_inverse.smc.moves import Move, Stretch
 
 
@@ -26,6 +27,8 @@ class Mixer:
 
     Attributes:
         stretching: Whether stretch moves take turns with `move`.
+        gradients: The move that has taken over from both, where they were slow and it can.
+        is_probed: Whether the target has been tested for gradients.
         block_correlation: What the last chains kept of their starts after one block of steps.
         correlation: The same at their end.
         drifting: Whether their likelihood was still rising.
@@ -36,6 +39,8 @@ class Mixer:
     block_correlation: float = 0.0
     correlation: float = 0.0
     drifting: bool = False
+    gradients: Hamiltonian | None = None
+    is_probed: bool = False
 
     def sweep(
         self,
@@ -48,6 +53,8 @@ class Mixer:
     ) -> tuple[Particles, "Mixer"]:
         """Refit, resample, and run `shape` = (chains, steps per block, most blocks)."""
         (chains, steps, most_blocks), weights = shape, weights / weights.sum()
+        if self.gradients is not None:
+            return self._glide(particles, weights, target, exponent, shape, generator)
         move = self.move.fitted(particles.position, weights, chains, self.block_correlation)
         starts = particles.take(resample(weights, chains, generator))
         stretch = self.stretch(particles)
@@ -59,8 +66,55 @@ class Mixer:
             more, move = advance(ends, target, exponent, move, steps, generator)
             states += more
             found.append(correlation(starts, states[-1], heavy_tails=self.stretching))
-        mixer = Mixer(move, self.stretching, found[1], found[-1], is_drifting(starts, states[-1]))
-        return pooled(states[:: len(found) - 1]), mixer
+        mixer = replace(self, move=move)._after(found, starts, states[-1])
+        cloud = pooled(states[:: len(found) - 1])
+        return cloud, mixer.with_gradients(cloud, target) if mixer._is_slow() else mixer
+
+    def with_gradients(self, particles: Particles, target: Target) -> "Mixer":
+        """From now on, if the target has them and they are likely to pay."""
+        is_large = particles.position.shape[1] >= tuning.GRADIENT_DIMENSIONS
+        if self.is_probed or not (is_large and self.move.takes_stretches):
+            return self
+        found = Hamiltonian() if has_gradients(target, particles.position) else None
+        return replace(self, gradients=found, is_probed=True)
+
+    def _is_slow(self) -> bool:
+        lags = self.drifting and self.block_correlation > tuning.MIXED
+        return lags or self.correlation > tuning.MIXED
+
+    def _after(self, correlations: list[float], starts: Particles, ends: Particles) -> "Mixer":
+        return replace(
+            self,
+            block_correlation=correlations[1],
+            correlation=correlations[-1],
+            drifting=is_drifting(starts, ends),
+        )
+
+    def _glide(
+        self,
+        particles: Particles,
+        weights: Tensor,
+        target: Target,
+        exponent: float,
+        shape: tuple[int, int, int],
+        generator: torch.Generator,
+    ) -> tuple[Particles, "Mixer"]:
+        """`sweep` by gradients. A jump of the other move in each block keeps modes in balance."""
+        assert self.gradients is not None
+        chains = _gradient_chains(shape[0], particles)
+        move = self.move.fitted(particles.position, weights, chains, 0.0)
+        gradients = self.gradients.fitted(particles.position, weights)
+        starts = particles.take(resample(weights, chains, generator))
+        states, found = [starts], [1.0]
+        while len(found) <= shape[2] and found[-1] > tuning.MIXED:
+            ends = advance(states[-1], target, exponent, move, 1, generator)[0][-1]
+            more, gradients = gradients.advance(
+                ends, target, exponent, tuning.TRAJECTORIES, generator
+            )
+            states += more
+            found.append(correlation(starts, states[-1]))
+        mixer = replace(self, move=move, gradients=gradients)._after(found, starts, states[-1])
+        return pooled(states[1:]), mixer
 
     def stretch(self, particles: Particles) -> Stretch | None:
         return Stretch.about(particles.position, particles.log_gain) if self.stretching else None
@@ -82,6 +136,14 @@ class Mixer:
     ) -> tuple[Particles, "Mixer"]:
         """`count` or more new states, for `shape` = (chains, steps per block, most thinning)."""
         chains, steps, max_thinning = shape
+        if self.gradients is not None:
+            chains = _gradient_chains(chains, particles)
+            ends = particles.take(resample(torch.ones_like(particles.log_gain), chains, generator))
+            kept = max(3, math.ceil(count / chains))
+            states = self.gradients.advance(ends, target, 1.0, kept, generator)[0]
+            # A long chain is worth many independent draws, even if its neighbours are alike.
+            left = correlation(states[0], states[min(kept - 1, tuning.TRAJECTORIES)])
+            return pooled(states), replace(self, correlation=left)
         starts = particles.take(resample(torch.ones_like(particles.log_gain), chains, generator))
         move, stretch, kept = self.move, self.stretch(particles), max(2, math.ceil(count / chains))
         probe, move = advance(starts, target, 1.0, move, steps // 3 + 1, generator)
@@ -99,3 +161,8 @@ class Mixer:
             states += more
         left = correlation(states[1], states[2], heavy_tails=self.stretching)
         return pooled(states[1:]), replace(self, move=move, correlation=left)
+
+
+def _gradient_chains(chains: int, particles: Particles) -> int:
+    wanted = tuning.GRADIENT_CHAINS_PER_DIMENSION * particles.position.shape[1]
+    return min(chains, 2 * math.ceil(max(wanted, tuning.GRADIENT_CHAIN_SHARE * chains) / 2))

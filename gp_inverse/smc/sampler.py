@@ -122,7 +122,8 @@ class Sampler:
         exponents, worst_lag, pace = [0.0], cloud.tempering_correlation, math.inf
         for _ in range(settings.max_temperatures):
             mixer, remaining = self._alerted(mixer, particles), 1 - exponents[-1]
-            kept_share = settings.ess_fraction ** (tuning.CAUTIOUS_POWER if mixer.stretching else 1)
+            is_cautious = mixer.stretching and mixer.gradients is None
+            kept_share = settings.ess_fraction ** (tuning.CAUTIOUS_POWER if is_cautious else 1)
             increment = min(pace, next_increment(particles.log_gain, remaining, kept_share))
             exponent = 1.0 if increment == remaining else exponents[-1] + increment
             log_weights, before, towards = increment * particles.log_gain, particles, target
@@ -132,6 +133,7 @@ class Sampler:
                 particles = towards(particles.position) if len(exponents) > 1 else at_goal
             weights = log_weights.softmax(0)
             may_retreat = settings.max_sweeps > 1 and increment > tuning.LEAST_PACE * exponent
+            may_retreat = may_retreat and mixer.gradients is None  # Those chains soon catch up.
             particles, mixer, lag = self._mixed(
                 particles, weights, towards, exponent, mixer, may_retreat
             )

@@ -26,6 +26,16 @@ WIDEST_STRETCH = 3.0  # the sd of a log factor: a heavy tail is nearly flat in l
 STRETCH_MARGIN = 0.25  # of the cloud's range: much farther out, a likelihood may overflow
 SHORTEST_STEP = 0.02  # of the widest. Steps spread evenly over the decades in between
 
+# The Hamiltonian move
+GRADIENT_DIMENSIONS = 10  # in fewer, the other moves are cheaper, and cross between modes
+LEAPFROGS, TRAJECTORIES = 16, 2  # a trajectory's steps, and the trajectories of a block
+FIRST_LEAPFROG_STEP, LONGEST_TRAJECTORY = 0.08, 2.5  # in sds of the cloud: beyond, it turns back
+LEAPFROG_RANGE = 4.0  # a chain's step is up to so many times shorter than the tuned one
+TRAJECTORY_ACCEPTANCE = 0.7  # near the optimum, on the side where narrow spots are still entered
+GRADIENT_CHAIN_SHARE, GRADIENT_CHAINS_PER_DIMENSION = 0.25, 4  # such chains cost and give more
+MASS_SHRINKAGE, NEW_MASS = 1e-4, 0.4  # towards the diagonal; the share of the latest cloud
+PROBED_POINTS, PROBING_STEP, SLOPE_TOLERANCE = 16, 1e-3, 0.2  # of the test for gradients
+
 # The evidence
 BRIDGE_DRAWS = 4000  # of the reference density: the error is then about 0.02 at a good overlap
 BRIDGE_ITERATIONS = 30  # the fixed point is reached in about five, unless the overlap is poor

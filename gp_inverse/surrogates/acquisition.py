@@ -28,7 +28,7 @@ class Acquisition:
     """Where to run next. `from_quantiles` makes one for any model that knows its uncertainty.
 
     With nothing given, runs are draws of the posterior, and nothing searches for other modes.
-    The first five are functions of (n, d + g) points.
+    All but the last are functions of (n, d + g) points.
 
     Attributes:
         search: The log likelihood whose posterior new runs are drawn from.
@@ -38,6 +38,8 @@ class Acquisition:
             places are explored before a study converges.
         residuals: The (n, k) predicted residuals. Other local minima of their squares are tried.
         stand_in: A rough log likelihood to temper on first, if the real one is slow.
+        error_covariance: (n, n): of the log likelihood's error between the points. With it, a
+            study converges only once that error moves no marginal much.
         select: (shuffled candidates, count, (m, d) pending points) -> which candidates to run.
     """
 
@@ -46,6 +48,7 @@ class Acquisition:
     optimistic: LogLikelihood | None = None
     residuals: Callable[[Tensor], Tensor] | None = None
     stand_in: LogLikelihood | None = None
+    error_covariance: Callable[[Tensor], Tensor] | None = None
     select: Callable[[Tensor, int, Tensor], Sequence[int]] = _in_order
 
     @classmethod

@@ -4,6 +4,7 @@ They can still be called, set and overridden.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -43,7 +44,8 @@ class ReleasedHooks:
 
 def acquisition_of(approximation: ReleasedHooks) -> Acquisition:
     """Its `acquisition`, with any hook that it overrides in place."""
-    return Acquisition(
+    return replace(
+        _stated(approximation),
         search=approximation.generous_log_likelihood,
         uncertainty=approximation.doubt,
         optimistic=approximation.exploration,

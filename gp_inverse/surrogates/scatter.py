@@ -55,13 +55,18 @@ class Scatter(ABC):
     def smoothed_outputs(self, x: Tensor) -> Tensor:
         """(n, d) -> (n, all outputs)."""
 
-    def error(self, posterior: Tensor) -> TrendError:
-        level = spread = posterior.new_zeros(())
-        every = torch.arange(len(self.variances), device=posterior.device)
+    def error_covariance(self, points: Tensor) -> Tensor:
+        """(n, n): of the error of the trend's log likelihood."""
+        total = points.new_zeros(len(points), len(points))
+        every = torch.arange(len(self.variances), device=points.device)
         for directions in every.split(_LEADING_DIRECTIONS):
-            slopes, covariances, _ = self.trend(posterior, directions)
-            errors = (slopes[:, :, None] * covariances * slopes[:, None]).sum(0)
-            level, spread = level + errors.mean(), spread + errors.diagonal().mean() - errors.mean()
+            slopes, covariances, _ = self.trend(points, directions)
+            total += (slopes[:, :, None] * covariances * slopes[:, None]).sum(0)
+        return total
+
+    def error(self, posterior: Tensor) -> TrendError:
+        errors = self.error_covariance(posterior)
+        level, spread = errors.mean(), errors.diagonal().mean() - errors.mean()
         return TrendError(float(level.clamp(min=0).sqrt()), float(spread.clamp(min=0).sqrt()))
 
     def design(self, posterior: Tensor, candidates: Tensor, count: int) -> list[int]:

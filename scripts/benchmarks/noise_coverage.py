@@ -17,7 +17,7 @@ from scripts import common
 TIMES = np.linspace(0, 4, 12)
 PRIORS = {"amount": stats.lognorm(0.4, scale=20), "rate": stats.lognorm(0.4, scale=0.5)}
 UNKNOWN = stats.uniform(0.1, 0.4)
-LIMIT, PRIOR_DRAWS = 4.0, 200_000
+LIMIT, DRAWS = 4.0, 200_000
 
 
 class Kind(NamedTuple):
@@ -66,18 +66,31 @@ def model(x: np.ndarray) -> np.ndarray:
     return x[..., :1] / (1 + x[..., 1:2] * TIMES) ** 2 + 1
 
 
-def measure(name: str, seed: int) -> dict:
-    """The share of each posterior that lies below each true value."""
-    kind, rng = KINDS[name], np.random.default_rng([seed, list(KINDS).index(name)])
-    draws = np.column_stack([p.rvs(PRIOR_DRAWS + 1, rng) for p in (*PRIORS.values(), UNKNOWN)])
+def exact_shares(kind: Kind, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """A truth, its observations, and the share of the exact posterior below each true value."""
+    priors = (*PRIORS.values(), UNKNOWN)
+    draws = np.column_stack([prior.rvs(DRAWS + 1, rng) for prior in priors])
     truth, draws = draws[0], draws[1:]
     observed = np.maximum(kind.law(model(truth), truth[2]).rvs(random_state=rng), kind.limit)
-    law = kind.law(model(draws), draws[:, 2:])
-    terms = law.logpmf(observed) if hasattr(law, "logpmf") else law.logpdf(observed)
-    if (observed <= kind.limit).any():
-        terms = np.where(observed <= kind.limit, law.logcdf(observed), terms)
-    weights = np.exp(terms.sum(-1) - terms.sum(-1).max())
 
+    def log_likelihood(x: np.ndarray) -> np.ndarray:
+        law = kind.law(model(x), x[:, 2:])
+        terms = law.logpmf(observed) if hasattr(law, "logpmf") else law.logpdf(observed)
+        if (observed <= kind.limit).any():
+            terms = np.where(observed <= kind.limit, law.logcdf(observed), terms)
+        return terms.sum(-1)
+
+    # The prior's draws are too few for a narrow posterior, but they show where it is.
+    heights = log_likelihood(draws)
+    plausible = draws[heights > heights.max() - 12]
+    box = rng.uniform(plausible.min(0), plausible.max(0), (2 * DRAWS, 3))
+    heights = log_likelihood(box) + sum(p.logpdf(column) for p, column in zip(priors, box.T))
+    return truth, observed, np.average(box < truth, 0, np.exp(heights - heights.max()))
+
+
+def measure(name: str, seed: int) -> dict:
+    kind, rng = KINDS[name], np.random.default_rng([seed, list(KINDS).index(name)])
+    truth, observed, exact = exact_shares(kind, rng)
     problem = gi.InverseProblem(model, PRIORS, observed, kind.noise)
     result = gi.solve(problem, max_calls=150, seed=seed, progress=False)
     ours = torch.column_stack([result.samples, *result.noise_samples.values()]).numpy()
@@ -85,7 +98,7 @@ def measure(name: str, seed: int) -> dict:
         "calls": result.calls,
         "converged": result.converged,
         "ours": (ours < truth[: ours.shape[1]]).mean(0).tolist(),
-        "exact": np.average(draws < truth, 0, weights)[: ours.shape[1]].tolist(),
+        "exact": exact[: ours.shape[1]].tolist(),
     }
 
 

@@ -54,6 +54,11 @@ class StopRule:
         """An error spread over d directions moves each marginal by about 1 / sqrt(d) of it."""
         return self.max_error or 0.2 * math.sqrt(dim + 1)
 
+    def _allowed_error(self, latest: Round, dim: int) -> float:
+        """Less than the limit, if the error falls mostly on one marginal."""
+        even_share = tuning.LARGEST_MOVE / StopRule().error_limit(dim)
+        return self.error_limit(dim) / max(1.0, latest.marginal_share / even_share)
+
     def objections(self, history: Sequence[Round], dim: int) -> list[str]:
         """In plain words, the most serious first."""
         latest, limit, found = history[-1], self.error_limit(dim), []
@@ -62,8 +67,8 @@ class StopRule:
                 found.append(FLAT)
             if latest.fresh_runs < self.fresh_runs:
                 found.append(f"only {latest.fresh_runs} fresh runs have tested the surrogate")
-            elif not latest.error <= limit:
-                found.append(_inaccuracy(latest, limit))
+            elif not latest.error <= (allowed := self._allowed_error(latest, dim)):
+                found.append(_inaccuracy(latest, allowed))
             if not latest.doubt <= limit:
                 found.append("the surrogate is still unsure in part of the posterior")
             if latest.open_leads:

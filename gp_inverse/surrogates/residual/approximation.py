@@ -45,6 +45,7 @@ class ResidualApproximation(Approximation):
             optimistic=partial(self.likelihood.over_points, self.likelihood.optimistic),
             residuals=self._residuals,
             stand_in=self._stand_in if self.likelihood.is_slow else None,
+            error_covariance=self._error_covariance,
             select=self._least_certain,
         )
 
@@ -68,6 +69,12 @@ class ResidualApproximation(Approximation):
         likelihood, (rows, shape) = self.likelihood, self.likelihood.rows(points)
         found = likelihood.residuals(likelihood.inputs(rows), rows[:, likelihood.dim :])
         return found.reshape(*shape, found.shape[-1])
+
+    def _error_covariance(self, points: Tensor) -> Tensor:
+        """To first order: the residuals times their errors."""
+        projection, inputs = self.likelihood.projection, self.likelihood.inputs(points)
+        slopes = projection.predict(inputs)[0] * self.likelihood.weights(points)
+        return projection.covariance(inputs) * (slopes * projection.scales @ slopes.T)
 
     def _stand_in(self, points: Tensor) -> Tensor:
         return in_chunks(self.likelihood.stand_in, points, self.likelihood.projection.runs)
