@@ -117,6 +117,8 @@ class Result:
         predictive: (3, m): the 5%, 50% and 95% points of the simulator's outputs under the
             posterior, without noise. Empty where there is none, and NaN where it is withheld.
         support: (2, d): the prior's lower and upper bounds.
+        cheap_calls: The cheap model's stored runs, and the direct calls that this process made.
+        cheap_samples: (n, d) draws of the posterior that the cheap model alone gives.
         best_x: Where the best run was made. Use `best_run`.
         fitted_emulator: The study's own, if it has one. Use `emulator`.
     """
@@ -145,6 +147,8 @@ class Result:
     log_evidence_error: float = math.nan
     support: np.ndarray | None = None
     best_x: np.ndarray | None = None
+    cheap_calls: int = 0
+    cheap_samples: np.ndarray | None = None
 
     @property
     def best_run(self) -> BestRun | None:
@@ -170,6 +174,7 @@ class Result:
             samples=self.samples[:, torch.as_tensor(chosen, device=self.samples.device)],
             names=[name for name, kept in zip(self.names, chosen) if kept],
             prior_samples=self.prior_samples[:, np.append(chosen, further)],
+            cheap_samples=None if self.cheap_samples is None else self.cheap_samples[:, chosen],
             support=None if self.support is None else self.support[:, chosen],
             runs=replace(self.runs, x=self.runs.x[:, chosen]),
         )
@@ -239,7 +244,8 @@ class Result:
 
     def _judgement(self) -> list[str]:
         failed = f", of which {self.failures} failed" if self.failures else ""
-        runs = f"{self.calls} simulator runs{failed}"
+        cheap = f" (and {self.cheap_calls} of the cheap model)" if self.cheap_calls else ""
+        runs = f"{self.calls} simulator runs{cheap}{failed}"
         if self.converged:
             lines = [f"Converged after {runs}{', but with warnings' if self.warnings else ''}."]
         else:

@@ -106,7 +106,8 @@ def test_other_outputs_are_refused_with_the_cause(kind, tmp_path):
     assert stored.items() <= contents(folder).items()
     again = solve(problem(1.0), folder, 10)
     assert again.samples.equal(first.samples)
-    assert again.calls == gi.load(folder).calls == 11 + (kind == "failure")
+    # The log likelihood differs so little that a second repeat must rule out scatter.
+    assert again.calls == gi.load(folder).calls == 11 + (kind in ("failure", "log likelihood"))
 
 
 def test_the_same_outputs_cost_one_run_and_change_nothing_else(tmp_path):

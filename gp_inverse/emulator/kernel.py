@@ -10,13 +10,13 @@ from gp_inverse.emulator import tuning
 from gp_inverse.gp.modules import LogScale, PooledLogNormalPrior, log_normal_prior
 
 
-def default_kernel(dim: int) -> Kernel:
-    """A rational quadratic with a lengthscale per input, plus a linear trend."""
+def default_kernel(dim: int, *, is_isotropic: bool = False) -> Kernel:
+    """A rational quadratic with a lengthscale per input, or one for all, plus a linear trend."""
     typical = tuning.LENGTHSCALE_PER_ROOT_DIM * math.sqrt(dim)
     pooled = PooledLogNormalPrior(typical, tuning.LENGTHSCALE_SIGMA, tuning.LENGTHSCALE_SPREAD)
     with torch.device("cpu"):
         smooth = RQKernel(
-            ard_num_dims=dim,
+            ard_num_dims=None if is_isotropic else dim,
             lengthscale_constraint=LogScale(),
             lengthscale_prior=pooled,
             alpha_constraint=LogScale(),

@@ -28,6 +28,8 @@ class Projection:
         outside: (blocks,): the squared length of the part that no run has changed.
     """
 
+    _constants: Tensor | float = 0.0
+
     def __init__(self, emulator: Emulator, blocks: Sequence[Tensor]) -> None:
         emulator = emulator.snapshot()
         self.input_map, self._kernel = emulator.input_map, emulator.covar_module
@@ -50,6 +52,16 @@ class Projection:
         if they all share it."""
         changes, variance = self._gp.predict(inputs)
         return changes + self.offsets, variance[:, None]
+
+    def means(self, inputs: Tensor) -> Tensor:
+        """The first half of `predict`, at a fraction of its cost."""
+        return torch.addmm(
+            self.offsets + self._constants, self._covariance.cross(inputs), self._weights
+        )
+
+    def error_covariance(self, inputs: Tensor, slopes: Tensor) -> Tensor:
+        """(n, n): of the errors along each point's (n, directions) slopes."""
+        return self.covariance(inputs) * (slopes * self.scales @ slopes.T)
 
     def weighted_sum(self, uncertainty: Tensor, weights: Tensor) -> Tensor:
         """`uncertainty @ weights`, for (directions, ...) weights and what `predict` gave."""
@@ -126,4 +138,5 @@ class SmoothedProjection(Projection):
         values = torch.cat([part @ basis.T for part, basis in zip(changes, bases)], -1)
         self.smoother = emulator.smoother(values)
         self._weights, self.scales = self.smoother.weights, self.smoother.signal
+        self._constants = self.smoother.constants
         return bases

@@ -102,6 +102,7 @@ class Smoother:
             found.precision * spectrum.ones[:, None],
         )
         self.weights = spectrum.transform.T @ (found.precision * found.rest)
+        self.constants = found.constant
         self.signal = found.misfit / max(1, len(values) - 1)
         self.scatter = self.signal * ratios
 

@@ -42,7 +42,7 @@ def from_arrays(
     state["outputs"] = torch.from_numpy(outputs[rows])
     points = state["x"]
     frame = points.new_ones(points.shape[1], state["input_map.frame"].shape[1])
-    warp = Warp(points.shape[1]) if "input_map.warp.tilt" in state else None
+    warp = Warp(len(state["input_map.warp.tilt"])) if "input_map.warp.tilt" in state else None
     input_map = KernelInputs(Features.of_points(points), points[:1], frame, warp)
     blank = Focus(0, state["remoteness"], points)
     emulator = Emulator(

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from gp_inverse.errors import GPInverseWarning, InputError, RunDirectoryError
+from gp_inverse.learning.cheap.running import CheapModel, cheap_budget_of
+from gp_inverse.learning.cheap.surrogate import CorrectedCheapModel
 from gp_inverse.learning.fitting.space import Space
 from gp_inverse.learning.intake import Told, matching_request, read_earlier, read_told
 from gp_inverse.learning.judging.stopping import StopRule
@@ -30,7 +32,8 @@ class ActiveLearner:
     """Chooses the runs of a study, and leaves running them to you.
 
     The arguments are those of `solve`. With a `run_dir` it holds that directory's lock until
-    `close()`, the end of a `with` block, or the end of the process.
+    `close()`, the end of a `with` block, or the end of the process. It runs a problem's cheap
+    model itself, in this process.
     """
 
     def __init__(
@@ -47,6 +50,7 @@ class ActiveLearner:
         adaptive: bool = True,
         smc: SMCSettings | None = None,
         earlier_runs: Any = None,
+        max_cheap_calls: float | None = None,
     ) -> None:
         if not isinstance(problem, InverseProblem):
             raise InputError(f"problem must be an InverseProblem, not a {type(problem).__name__}.")
@@ -54,14 +58,13 @@ class ActiveLearner:
             raise InputError(f"smc must be an SMCSettings, not {smc!r}.")
         self.problem, self._closed = problem, False
         surrogate, rule = choose_surrogate(method, problem), StopRule.of(stop)
-        if initial_calls is None:
-            initial_calls = surrogate.default_initial_calls(problem.free_dim)
-        if batch_size is None:
-            batch_size = surrogate.default_batch_size(problem.free_dim)
-        sizes = (
-            check_count("initial_calls", initial_calls, 2),
-            check_count("batch_size", batch_size),
-        )
+        for name, size, least in (
+            ("initial_calls", initial_calls, 2),
+            ("batch_size", batch_size, 1),
+        ):
+            if size is not None:
+                check_count(name, size, least)
+        cheap_budget = cheap_budget_of(problem, surrogate, max_cheap_calls)
         space, chosen_seed = Space(problem, resolve_device(device)), resolve_seed(seed)
         earlier = [] if earlier_runs is None else read_earlier(problem, earlier_runs)
 
@@ -72,8 +75,16 @@ class ActiveLearner:
                 if seed is None and (stored := self._store.header()):
                     chosen_seed = stored.seed
                 self._store.write_header(Header(problem.names, output_size, chosen_seed))
+            cheap = None
+            if cheap_budget:
+                cheap = CheapModel(space, cheap_budget, self._store, chosen_seed, smc)
+                surrogate = CorrectedCheapModel(space, surrogate, cheap)
+            sizes = (
+                int(initial_calls or surrogate.default_initial_calls(space.dim)),
+                int(batch_size or surrogate.default_batch_size(space.dim)),
+            )
             rounds = Rounds(space, surrogate, rule, smc, chosen_seed)
-            self._study = Study(rounds, self._store, *sizes, adaptive)
+            self._study = Study(rounds, self._store, *sizes, adaptive, cheap)
             self._keep(earlier, Purpose.EARLIER)
         except BaseException:
             self.close()
@@ -143,6 +154,8 @@ class ActiveLearner:
     def close(self) -> None:
         """Release the run directory."""
         was_open, self._closed = not self._closed, True
+        if hasattr(self, "_study"):
+            self._study.companion.close()
         if self._store:
             if was_open and hasattr(self, "_study"):
                 with suppress(RunDirectoryError):  # It must not hide why the study has ended.

@@ -63,7 +63,10 @@ class Rounds:
         usable = self.screened([run for run in runs if run.index in seen])
         return self._fit(snapshot.number, usable, snapshot.memory, snapshot.levels)
 
-    def advance(self, last: tuple[State, Fit] | None, runs: Sequence[Run]) -> tuple[State, Fit]:
+    def advance(
+        self, last: tuple[State, Fit] | None, runs: Sequence[Run], news: Memory
+    ) -> tuple[State, Fit]:
+        """`news` is added to the surrogate's memory."""
         started, space = time.perf_counter(), self.space
         usable, limit = self.screened(runs), self.rule.error_limit(space.dim)
         if last is None:
@@ -74,7 +77,7 @@ class Rounds:
             history, memory = last[0].history, last[0].memory
             levels = space.levels_of(last[0].latest.points)
             checks, confirmed = check_fresh_runs(*last, usable, levels, limit)
-        number = len(history) + 1
+        number, memory = len(history) + 1, {**memory, **news}
         fit = self._fit(number, usable, memory, levels)
         errors = recent_errors(checks, number, self.rule.fresh_runs)
         typical = float(errors[-4:].abs().median()) if len(errors) else math.inf
@@ -86,7 +89,9 @@ class Rounds:
         fine = settled or typical < tuning.CLOSE * limit
         fine = fine and not (last and len(last[0].restart))
         settings = self.smc or default_settings(space.joint.dim, fine)
-        posterior = sample_posterior(fit, settings, refine=fine and self.smc is None)
+        posterior = sample_posterior(
+            fit, settings, last[0].latest.points if last else None, refine=fine and self.smc is None
+        )
         found = Survey.empty(posterior.points, is_open=True)
         if self.surrogate.explores_throughout or (fine and self.rule.validate):
             found = survey(fit, self.surrogate, posterior.points, runs)

@@ -12,6 +12,7 @@ from gp_inverse.errors import InputError, SimulatorError
 from gp_inverse.learning import tuning
 from gp_inverse.learning.choosing.search import search_points
 from gp_inverse.learning.choosing.selection import Chooser
+from gp_inverse.learning.companion import Companion
 from gp_inverse.learning.concluding import stored_result
 from gp_inverse.learning.concluding.conclusion import tabulate, with_posterior
 from gp_inverse.learning.fitting.fit import Fit
@@ -40,7 +41,9 @@ class Study:
         initial_calls: int,
         batch_size: int,
         adaptive: bool,
+        companion: Companion | None = None,
     ) -> None:
+        self.companion = companion or Companion()
         self.rounds, self.space, self.store = rounds, rounds.space, store
         self.initial_calls, self.batch_size, self._adaptive = initial_calls, batch_size, adaptive
         self.ledger = Ledger(store)
@@ -75,7 +78,8 @@ class Study:
 
     def missing_initial_calls(self) -> int:
         runs, pending = self.ledger.snapshot()
-        return max(0, self.initial_calls - len(self.rounds.screened(runs)) - len(pending))
+        wanted = max(self.initial_calls, self.companion.least_runs(self.state))
+        return max(0, wanted - len(self.rounds.screened(runs)) - len(pending))
 
     def check_budget(self, max_calls: int) -> None:
         if self.state is None and 0 < self.missing_initial_calls() > max_calls - self.calls:
@@ -150,7 +154,9 @@ class Study:
             return False
         with plain_tensors():
             last = None if self.state is None else (self.state, self._fit_of(self.state.latest))
-            self.state, self._fit = self.rounds.advance(last, runs)
+            self.state, self._fit = self.rounds.advance(
+                last, runs, self.companion.before_round(usable, last)
+            )
         self._store_state()
         return True
 
@@ -158,7 +164,8 @@ class Study:
         """New points from the latest round, which are stored as pending."""
         (runs, pending), first = self.ledger.snapshot(), self.ledger.next_index
         seed = derive_seed(self.rounds.seed, "ask", first)
-        if self.state is None or not self._adaptive or len(runs) < self.initial_calls:
+        initial = max(self.initial_calls, self.companion.least_runs(self.state))
+        if self.state is None or not self._adaptive or len(runs) < initial:
             draws = self.space.full(self._before_the_first_round(count, seed)).cpu().numpy()
             return self.ledger.request((x, Purpose.PRIOR) for x in draws)
         seen = set(self.state.latest.runs)
@@ -210,9 +217,10 @@ class Study:
             observations=problem.observed.copy(),
             support=self.space.full(torch.stack([prior.lower, prior.upper])).cpu().numpy(),
         )
-        if state is not None:
-            with plain_tensors():
+        with plain_tensors():
+            if state is not None:
                 result = with_posterior(result, state, self._fit_of, quick=quick)
+            result = replace(result, **self.companion.described(result, state))
         if self.store:
             self.store.write_derived("result", stored_result.to_arrays(result))
         return result
@@ -223,10 +231,13 @@ class Study:
         usable = self.rounds.screened(runs)
         successes = [run for run in usable if space.succeeded(run)]
         is_lost = len(usable) >= self.initial_calls and 2 * len(successes) < self.initial_calls
-        if not (self._adaptive and is_lost):
-            return space.parameters.sample(count, seed)
-        visited = space.inputs([*usable, *space.within_prior(pending)])
-        return search_points(space, visited, space.inputs(successes), count, seed)
+        visited, chosen = space.inputs([*usable, *space.within_prior(pending)]), None
+        if self._adaptive and is_lost:
+            return search_points(space, visited, space.inputs(successes), count, seed)
+        if self._adaptive and self.state is None:
+            with plain_tensors():
+                chosen = self.companion.first_points(visited, count, self.initial_calls, seed)
+        return space.parameters.sample(count, seed) if chosen is None else chosen
 
     def _store_state(self) -> None:
         if self.store and self.state:

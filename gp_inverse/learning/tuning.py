@@ -104,6 +104,30 @@ def runs_before_a_twin(dim: int) -> int:
     return min(8 * dim + 8, 3 * dim + 40)
 
 
+# A cheap model
+DEFAULT_CHEAP_CALLS = 2000
+CHEAP_POSTERIOR_RUNS, CHEAP_TESTING_RUNS = 4, 8  # the first fine runs: near its fit, and all over
+USELESS_MISMATCH = 0.6  # of a change of the outputs: one that misses more may also miss a mode
+CHEAP_BATCHES = 5  # its own study's batches are its runs over this: our time is the dearer
+CHEAP_RUNS_PER_PARAMETER, CHEAP_GROWTH = 2, 3  # a round adds these, or its runs over that
+CHEAP_ERROR_SHARE = 0.2  # of the error limit: below it, its emulator needs no more runs
+CHEAP_PROBES, RARE_FAILURES = 300, 0.01  # one that fails more often is not called directly
+WARM_START_DIMENSIONS = 16  # from here on, tempering from the prior takes millions of calls
+BLOCK_SIGMA = 2.0  # of the log of the cheap outputs' weight among the correction's inputs
+CORRECTION_EVALUATIONS = 80  # it has six hyperparameters
+HOPED_ERRORS, NINTH_DECILE = 3.0, 1.28  # standard deviations: for an optimist, and for `doubt`
+
+
+def most_exploring_runs(dim: int) -> int:
+    """Of the cheap model's own study, which need not converge to be a good start."""
+    return 150 + 10 * dim
+
+
+def most_corrected_runs(dim: int) -> int:
+    """The plain surrogate has the richer kernel, and has converged on most problems by then."""
+    return 50 + 8 * dim
+
+
 # Screening the runs
 ROUNDING = 5e-7  # relative: a few times that of float32
 ROUNDING_FLOOR = 0.1  # for values near zero, it is relative to this share of the prior's spread

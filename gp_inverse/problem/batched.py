@@ -38,16 +38,23 @@ class BatchedSimulator:
 
     def __call__(self, x: np.ndarray | Tensor, seed: int | None = None) -> Any:
         """A batch of points (batch, d), or a single one (d,)."""
+        points = self._converted(x)
+        with torch.no_grad():
+            found = with_seed(self.function, torch.atleast_2d(points), seed)
+        return found if points.ndim == 2 else found[0]
+
+    def with_gradients(self, x: Tensor) -> Any:
+        """A batch, in the caller's mode of autograd."""
+        return with_seed(self.function, self._converted(x), 1)
+
+    def _converted(self, x: np.ndarray | Tensor) -> Tensor:
         own = None
         if isinstance(self.function, torch.nn.Module):
             tensors = chain(self.function.parameters(), self.function.buffers())
             own = next((tensor for tensor in tensors if tensor.is_floating_point()), None)
         device = self.device or ("cpu" if own is None else own.device)
         dtype = self.dtype or (torch.float64 if own is None else own.dtype)
-        points = torch.as_tensor(x, dtype=dtype, device=device)
-        with torch.no_grad():
-            found = with_seed(self.function, torch.atleast_2d(points), seed)
-        return found if points.ndim == 2 else found[0]
+        return torch.as_tensor(x, dtype=dtype, device=device)
 
 
 def batched_if_module(simulator: Any) -> Any:

@@ -1,5 +1,6 @@
 """The statement of an inverse problem."""
 
+import copy
 import math
 import re
 from collections.abc import Callable
@@ -39,6 +40,8 @@ class InverseProblem:
         noise: Such as `GaussianNoise`, `PoissonNoise` or your own `Noise`.
         constraint: Takes the same array as the simulator, and says whether it is allowed. It is
             called very often. The prior is cut to it and normalised.
+        cheap_simulator: A rough version of the simulator, in any of its forms and with the same
+            outputs. It saves runs, and the posterior is still the simulator's.
     """
 
     observations: Any
@@ -46,6 +49,7 @@ class InverseProblem:
     noise_layout: NoiseLayout | None  # Only constant Gaussian noise has one.
     level_priors: dict[Any, Any]  # Of each argument of the noise that is inferred.
     observation_shape: tuple[int, ...] = ()
+    cheap_simulator: Callable | None = None
 
     def __init__(
         self,
@@ -55,6 +59,7 @@ class InverseProblem:
         noise: NoiseModel,
         *,
         constraint: Callable | None = None,
+        cheap_simulator: Callable | None = None,
     ) -> None:
         if not isinstance(noise, NoiseModel):
             raise InputError(
@@ -66,6 +71,7 @@ class InverseProblem:
         self.output_size = len(self.observed)
         check_limit("observations", self.output_size, MAX_OBSERVATIONS)
         self._state(simulator, prior, constraint)
+        self.cheap_simulator = self._bound(cheap_simulator, "cheap_simulator")
         self._present = ~np.isnan(self.observed)
         if np.isinf(self.observed).any():
             raise InputError("An observation is infinite. Mark a missing one with NaN.")
@@ -105,15 +111,25 @@ class InverseProblem:
         return problem
 
     def _state(self, simulator: Callable | None, prior: Any, constraint: Callable | None) -> None:
-        if simulator is not None and not callable(simulator):
-            raise InputError(f"The simulator must be callable, not a {type(simulator).__name__}.")
-        self.simulator, self.prior, self.constraint = simulator, prior, constraint
+        self.prior, self.constraint = prior, constraint
         self.layout = Layout(prior)
         free_names = list(self.free_prior(CPU).names)
         self.names, self.free_dim = self.layout.names or free_names, len(free_names)
+        self.simulator = self._bound(simulator, "simulator")
+
+    def _bound(self, simulator: Callable | None, name: str) -> Callable | None:
+        if simulator is not None and not callable(simulator):
+            raise InputError(f"The {name} must be callable, not a {type(simulator).__name__}.")
         # Outside simulators check themselves against the problem now, before any run is spent.
         if hasattr(type(simulator), "bind_problem"):
             simulator.bind_problem(self.names, self.output_size)  # type: ignore[union-attr]
+        return simulator
+
+    def with_simulator(self, simulator: Callable | None) -> "InverseProblem":
+        """The same problem for another simulator, with no cheap one."""
+        problem = copy.copy(self)
+        problem.simulator, problem.cheap_simulator = self._bound(simulator, "simulator"), None
+        return problem
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -134,7 +134,7 @@ class Sampler:
             weights = log_weights.softmax(0)
             may_retreat = settings.max_sweeps > 1 and increment > tuning.LEAST_PACE * exponent
             may_retreat = may_retreat and mixer.gradients is None  # Those chains soon catch up.
-            particles, mixer, lag = self._mixed(
+            particles, mixer, lag, has_drifted = self._mixed(
                 particles, weights, towards, exponent, mixer, may_retreat
             )
             if may_retreat and mixer.drifting:
@@ -143,6 +143,8 @@ class Sampler:
             exponents.append(exponent)
             log_evidence += float(log_weights.logsumexp(0)) - math.log(len(log_weights))
             error = math.hypot(error, math.sqrt(relative_variance(weights)))
+            if has_drifted:  # The weights missed where the chains went, by any amount.
+                error = math.inf
             worst_lag, pace = max(worst_lag, lag), pace * tuning.RECOVERY
             if exponent == 1:
                 break
@@ -196,9 +198,10 @@ class Sampler:
         exponent: float,
         mixer: Mixer,
         may_retreat: bool,
-    ) -> tuple[Particles, Mixer, float]:
-        """Also what is left of the starts: 1 if the chains have not even caught up."""
-        settings, remembered = self._settings, 1.0
+    ) -> tuple[Particles, Mixer, float, bool]:
+        """Also what is left of the starts, which is 1 if the chains have not even caught up, and
+        whether they had to."""
+        settings, remembered, has_drifted = self._settings, 1.0, False
         shape = settings.chains, settings.steps, settings.max_stretch
         for _ in range(settings.max_sweeps):
             particles, mixer = mixer.sweep(
@@ -206,10 +209,11 @@ class Sampler:
             )
             weights = torch.ones_like(particles.log_gain)
             remembered = 1.0 if mixer.drifting else remembered * mixer.correlation
+            has_drifted |= mixer.drifting
             if remembered < tuning.MIXED or (may_retreat and mixer.drifting):
                 break
             mixer = self._alerted(mixer, particles)
-        return particles, mixer, remembered
+        return particles, mixer, remembered, has_drifted
 
     def _alerted(self, mixer: Mixer, particles: Particles) -> Mixer:
         """A sampler that may not hold a temperature is a quick one, and takes no precautions."""

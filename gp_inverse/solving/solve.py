@@ -47,6 +47,7 @@ def solve(
     stop: str | StopRule = "validated",
     adaptive: bool = True,
     smc: SMCSettings | None = None,
+    max_cheap_calls: float | None = None,
 ) -> Result:
     """Run the simulator where it teaches the most, until the posterior converges.
 
@@ -71,6 +72,9 @@ def solve(
         stop: "validated", "paper", or a `StopRule`.
         adaptive: False draws every point from the prior, which is the paper's baseline.
         smc: Fixed settings for the sampler. By default it works harder as the study nears its end.
+        max_cheap_calls: The most runs of the problem's cheap model, which is then emulated. With
+            `math.inf` the sampler calls it directly, and with 0 it is not used. The default is
+            `math.inf` for a batched one, and else 2000.
     """
     check_limit("calls", check_count("max_calls", max_calls), MAX_RUNS)
     workers = count_workers(check_count("workers", workers), executor)
@@ -92,8 +96,10 @@ def solve(
         adaptive=adaptive,
         smc=smc,
         earlier_runs=earlier_runs,
+        max_cheap_calls=max_cheap_calls,
     ) as learner:
         study = learner._study
+        study.companion.run_on(workers=workers, executor=executor, timeout=timeout)
         if batch_size is None and not asynchronous:
             study.batch_size = workers * -(-study.batch_size // workers)
         study.check_budget(max_calls)

@@ -28,7 +28,7 @@ class Acquisition:
     """Where to run next. `from_quantiles` makes one for any model that knows its uncertainty.
 
     With nothing given, runs are draws of the posterior, and nothing searches for other modes.
-    All but the last are functions of (n, d + g) points.
+    The first six are functions of (n, d + g) points.
 
     Attributes:
         search: The log likelihood whose posterior new runs are drawn from.
@@ -40,6 +40,8 @@ class Acquisition:
         stand_in: A rough log likelihood to temper on first, if the real one is slow.
         error_covariance: (n, n): of the log likelihood's error between the points. With it, a
             study converges only once that error moves no marginal much.
+        warm_start: Draws near the posterior, if sampling from the prior on would cost too much.
+            Later rounds then start from the round before.
         select: (shuffled candidates, count, (m, d) pending points) -> which candidates to run.
     """
 
@@ -49,6 +51,7 @@ class Acquisition:
     residuals: Callable[[Tensor], Tensor] | None = None
     stand_in: LogLikelihood | None = None
     error_covariance: Callable[[Tensor], Tensor] | None = None
+    warm_start: Tensor | None = None
     select: Callable[[Tensor, int, Tensor], Sequence[int]] = _in_order
 
     @classmethod

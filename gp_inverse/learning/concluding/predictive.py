@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gp_inverse.emulator.model import Emulator
 from gp_inverse.learning import tuning
+from gp_inverse.learning.cheap.approximation import CorrectedApproximation
 from gp_inverse.learning.fitting.fit import Fit
 
 _LEVELS = [0.05, 0.5, 0.95]
@@ -56,6 +57,9 @@ def _chunks(chosen: np.ndarray) -> list[np.ndarray]:
 
 
 def _fitted(fit: Fit, x: Tensor, outputs: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    if isinstance(fit.approximation, CorrectedApproximation):
+        places = np.cumsum(~np.isnan(fit.space.problem.observed))[columns] - 1
+        return fit.approximation.observed_outputs(x).cpu().numpy()[:, places]
     emulator = getattr(fit.approximation, "emulator", None)
     if isinstance(emulator, Emulator) and (emulator.links is not None or emulator.scatters):
         return emulator.predictor(torch.as_tensor(columns, device=x.device))(x)[0].cpu().numpy()

@@ -16,6 +16,7 @@ from gp_inverse.result import UNFINISHED, Result, Round, empty_samples
 from gp_inverse.runs.store import StoreReader
 
 _ARRAYS = ("checks", "prior_samples", "observations", "observation_std", "predictive", "support")
+_OPTIONAL = ("best_x", "cheap_samples")
 _EMULATOR = "emulator."
 _FIELDS = (
     "converged",
@@ -26,6 +27,7 @@ _FIELDS = (
     "method",
     "objections",
     "warnings",
+    "cheap_calls",
 )
 
 
@@ -41,7 +43,7 @@ def to_arrays(result: Result) -> dict[str, Any]:
         "samples": result.samples.cpu().numpy(),
         "noise_samples": np.array(levels).reshape(len(levels), len(result.samples)),
         **{name: getattr(result, name) for name in _ARRAYS},
-        **({} if result.best_x is None else {"best_x": result.best_x}),
+        **{name: found for name in _OPTIONAL if (found := getattr(result, name)) is not None},
         **{_EMULATOR + name: array for name, array in emulator.items()},
     }
 
@@ -75,7 +77,7 @@ def load(run_dir: str | os.PathLike) -> Result:
     if stored is not None:
         about = json.loads(str(stored["about"]))
         fields |= {name: about[name] for name in _FIELDS if name in about}
-        fields |= {name: stored[name] for name in (*_ARRAYS, "best_x") if name in stored}
+        fields |= {name: stored[name] for name in (*_ARRAYS, *_OPTIONAL) if name in stored}
         fields["samples"] = torch.from_numpy(stored["samples"])
         fields["noise_samples"] = dict(
             zip(about["noise_groups"], torch.from_numpy(stored["noise_samples"]))

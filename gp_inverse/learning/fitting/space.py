@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -9,10 +10,12 @@ import torch
 from torch import Tensor
 
 from gp_inverse.noise.likelihood import Likelihood
+from gp_inverse.numerics.linalg import solve_lower
 from gp_inverse.prior.statement import scalar_block
 from gp_inverse.problem.inverse_problem import InverseProblem
 from gp_inverse.runs.records import Request, Run
 from gp_inverse.surrogates.interface import TrainingData
+from gp_inverse.surrogates.residual.linking import scales_of
 
 # The GP squares the range of the log likelihood, which must not overflow.
 _LARGEST_LOG_LIKELIHOOD = 1e100
@@ -78,7 +81,12 @@ class Space:
 
     def full(self, points: Tensor) -> Tensor:
         """With the fixed parameters in their places, as the simulator and the user see them."""
-        return self.tensor(self.problem.layout.full(points.cpu().numpy()))
+        if not len(values := self.problem.layout.values):
+            return points
+        fixed = self.tensor(values)
+        free = fixed.isnan().nonzero()[:, 0]
+        stated = fixed.expand(len(points), -1).index_copy(1, free, points[:, : self.dim])
+        return torch.cat([stated, points[:, self.dim :]], -1)
 
     def _stated(self, runs: Sequence[Run | Request]) -> np.ndarray:
         return np.array([run.x for run in runs]).reshape(len(runs), self.problem.dim)
@@ -103,6 +111,34 @@ class Space:
 
     def with_levels(self, x: Tensor, levels: Tensor) -> Tensor:
         return torch.cat([x, levels.expand(len(x), -1)], -1)
+
+    def noise_unit(self, data: TrainingData) -> Tensor:
+        """(k,): about the noise of each observed output."""
+        if data.noise is not None:
+            return scales_of(data).resolution
+        return self.tensor(self.problem.noise_std(data.noise_levels.cpu().numpy()))[
+            data.is_observed
+        ]
+
+    def log_likelihood(self, outputs: Tensor, levels: Tensor) -> Tensor:
+        """Of (n, k) observed outputs at (n, g) levels, on the scale of the training data."""
+        if self.noise is not None:
+            return self.noise.log_prob(outputs, levels)
+        observed, std, factor = self._gaussian
+        residuals = (outputs - observed) / std
+        if factor is not None:
+            residuals = solve_lower(factor, residuals.T).T
+        if not levels.shape[-1]:
+            return -0.5 * residuals.square().sum(-1)
+        std = torch.nn.functional.pad(levels, (1, 0), value=1.0)[:, self.noise_group]
+        return -0.5 * (residuals / std).square().sum(-1) - std.log().sum(-1)
+
+    @cached_property
+    def _gaussian(self) -> tuple[Tensor, Tensor, Tensor | None]:
+        observed, layout = self.problem.observed, self.problem.noise_layout
+        assert layout is not None
+        factor = None if layout.factor is None else self.tensor(layout.factor)
+        return self.tensor(observed[~np.isnan(observed)]), self.tensor(layout.std), factor
 
     def training_data(self, runs: Sequence[Run], levels: Tensor) -> TrainingData:
         """Of successful runs, at these noise levels."""

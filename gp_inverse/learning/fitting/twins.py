@@ -15,7 +15,6 @@ from gp_inverse.learning import tuning
 from gp_inverse.learning.fitting.space import Space
 from gp_inverse.runs.records import Purpose, Run
 from gp_inverse.surrogates.interface import TrainingData
-from gp_inverse.surrogates.residual.linking import scales_of
 
 
 class Twins(NamedTuple):
@@ -55,13 +54,7 @@ def in_noise_units(space: Space, data: TrainingData) -> Tensor:
         return data.residuals / levels[data.noise_group]
     if data.outputs is None:
         return data.log_likelihood[:, None]
-    return data.outputs[:, data.is_observed] / _noise_of(space, data)
-
-
-def _noise_of(space: Space, data: TrainingData) -> Tensor:
-    if data.noise is not None:
-        return scales_of(data).resolution
-    return space.tensor(space.problem.noise_std(data.noise_levels.cpu().numpy()))[data.is_observed]
+    return data.outputs[:, data.is_observed] / space.noise_unit(data)
 
 
 def _rounding_variance(space: Space, data: TrainingData) -> float:
@@ -73,7 +66,7 @@ def _rounding_variance(space: Space, data: TrainingData) -> float:
     if data.outputs is None:
         values, noise = data.log_likelihood[better, None], data.x.new_ones(1)
     else:
-        values, noise = data.outputs[better][:, data.is_observed], _noise_of(space, data)
+        values, noise = data.outputs[better][:, data.is_observed], space.noise_unit(data)
     steps, finest = torch.zeros_like(noise), (tuning.FINEST_ROUNDING * noise).log10().floor()
     for decade in range(round(-np.log10(tuning.FINEST_ROUNDING)) + 2):
         step = 10 ** (finest + decade)

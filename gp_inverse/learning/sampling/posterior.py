@@ -32,8 +32,14 @@ def default_settings(dim: int, fine: bool) -> SMCSettings:
     return SMCSettings(chains=chains, steps=5, max_stretch=3, max_sweeps=1)
 
 
-def sample_posterior(fit: Fit, settings: SMCSettings, *, refine: bool) -> Posterior:
+def sample_posterior(
+    fit: Fit, settings: SMCSettings, last: Tensor | None, *, refine: bool
+) -> Posterior:
+    """`last` is the posterior of the round before."""
     space = fit.space
+    if (start := fit.acquisition.warm_start) is not None:
+        count = tuning.KEPT_POINTS if refine else tuning.KEPT_CANDIDATES
+        return polish(fit, start if last is None else last, count, tuning.ROUND_THINNING)
     sampler = Sampler(space.joint, settings, derive_seed(fit.seed, "temper"))
     best = space.with_levels(fit.best_x(tuning.BEST_RUNS), fit.levels)
     cloud = sampler.from_prior()

@@ -74,7 +74,7 @@ class ResidualApproximation(Approximation):
         """To first order: the residuals times their errors."""
         projection, inputs = self.likelihood.projection, self.likelihood.inputs(points)
         slopes = projection.predict(inputs)[0] * self.likelihood.weights(points)
-        return projection.covariance(inputs) * (slopes * projection.scales @ slopes.T)
+        return projection.error_covariance(inputs, slopes)
 
     def _stand_in(self, points: Tensor) -> Tensor:
         return in_chunks(self.likelihood.stand_in, points, self.likelihood.projection.runs)

@@ -1,0 +1,84 @@
+"""The recipe for a study with a cheap model: correct it, or else drop it for good."""
+
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from gp_inverse.learning import tuning
+from gp_inverse.learning.cheap.approximation import CorrectedApproximation
+from gp_inverse.learning.cheap.outputs import CheapOutputs
+from gp_inverse.learning.fitting.space import Space
+from gp_inverse.surrogates.interface import Approximation, Memory, Surrogate, TrainingData
+
+# The memory says how many cheap runs a fit may use, and why the model was dropped, if it was.
+CHEAP_RUNS, DROPPED, _EMULATION = "cheap_runs", "cheap_dropped", "cheap_emulation_"
+REASONS = (
+    "it failed at nearly all of the simulator's runs",
+    "its outputs do not change as the simulator's do",
+    "the simulator scatters",
+    "so many runs of the simulator have been made that they do better alone",
+)
+
+
+class CheapSource(Protocol):
+    def outputs(self, runs: int, centre: Tensor, levels: Tensor, memory: Memory) -> CheapOutputs:
+        """From its first `runs` runs, or from the model itself if that is 0."""
+
+    def warm_start(self, runs: int) -> Tensor | None: ...
+
+
+class CorrectedCheapModel(Surrogate):
+    """`plain` takes over once the cheap model is dropped."""
+
+    needs_outputs = infers_noise = takes_any_noise = explores_throughout = smooths_scatter = True
+
+    def __init__(self, space: Space, plain: Surrogate, source: CheapSource) -> None:
+        self._space, self.plain, self._source = space, plain, source
+
+    @property
+    def name(self) -> str:
+        return f"{self.plain.name} with a cheap model"
+
+    def identity(self) -> str:
+        return f"cheap+{self.plain.identity()}"
+
+    def sources(self) -> dict[str, Any]:
+        """What its fits depend on."""
+        return {"the method": self.plain, "the cheap model": self._space.problem.cheap_simulator}
+
+    def default_initial_calls(self, dim: int) -> int:
+        return tuning.CHEAP_POSTERIOR_RUNS + min(2 * dim + 2, tuning.CHEAP_TESTING_RUNS)
+
+    def default_batch_size(self, dim: int) -> int:
+        return self.plain.default_batch_size(dim)
+
+    def fit(self, data: TrainingData, memory: Memory, seed: int) -> Approximation:
+        if CHEAP_RUNS not in memory:  # A restart's own fit, which is to start afresh.
+            return self.plain.fit(data, memory, seed)
+        found = int(memory[DROPPED]) if DROPPED in memory else self._corrected(data, memory)
+        kept = {CHEAP_RUNS: memory[CHEAP_RUNS]}
+        if isinstance(found, int):
+            kept[DROPPED] = data.x.new_tensor(found)
+            found = self.plain.fit(data, memory, seed)
+        found.memory = {**found.memory, **kept}
+        return found
+
+    def _corrected(self, data: TrainingData, memory: Memory) -> Approximation | int:
+        """Or else the place in `REASONS` of why there is none."""
+        if data.scatter:
+            return 2
+        if len(data.x) > tuning.most_corrected_runs(self._space.dim):
+            return 3
+        runs, best = int(memory[CHEAP_RUNS]), data.x[data.log_likelihood.argmax()]
+        own = {
+            key.removeprefix(_EMULATION): memory[key]
+            for key in memory
+            if key.startswith(_EMULATION)
+        }
+        cheap = self._source.outputs(runs, best, data.noise_levels, own)
+        if torch.isfinite(cheap(data.x)).all(-1).sum() < 2:
+            return 0
+        found = CorrectedApproximation(self._space, data, cheap, self._source.warm_start(runs))
+        found.memory = {_EMULATION + key: value for key, value in cheap.memory.items()}
+        return found if found.correction.mismatch < tuning.USELESS_MISMATCH else 1
