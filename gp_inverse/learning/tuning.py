@@ -107,9 +107,11 @@ def runs_before_a_twin(dim: int) -> int:
 # A cheap model
 DEFAULT_CHEAP_CALLS = 2000
 CHEAP_POSTERIOR_RUNS, CHEAP_TESTING_RUNS = 4, 8  # the first fine runs: near its fit, and all over
+LEAST_CORRECTING_BATCH, PARAMETERS_PER_CORRECTING_RUN = 4, 5  # so few runs deserve more rounds
 USELESS_MISMATCH = 0.6  # of a change of the outputs: one that misses more may also miss a mode
 CHEAP_BATCHES = 5  # its own study's batches are its runs over this: our time is the dearer
 CHEAP_RUNS_PER_PARAMETER, CHEAP_GROWTH = 2, 3  # a round adds these, or its runs over that
+CHEAP_LEADS = 12  # of the places that the fine study would explore, in each round
 CHEAP_ERROR_SHARE = 0.2  # of the error limit: below it, its emulator needs no more runs
 CHEAP_PROBES, RARE_FAILURES = 300, 0.01  # one that fails more often is not called directly
 WARM_START_DIMENSIONS = 16  # from here on, tempering from the prior takes millions of calls

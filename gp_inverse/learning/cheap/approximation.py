@@ -106,10 +106,14 @@ class CorrectedApproximation(Approximation):
         )
         features, guesses = self._space.features(x), self._guesses(x)
         unsure = projection.predict(correction.kernel_inputs(features, guesses))[1][:, 0]
-        size = unsure * projection.scales.sum() + correction.multiple**2 * self._cheap.error_size(x)
         changes = correction(features, guesses) - self._best
-        left = 1 - correction.mismatch - tuning.HOPED_ERRORS * size.sqrt() / changes.norm(dim=-1)
-        return self._log_prob(self._best + changes * left.clamp(min=0)[:, None], points)
+        length, sd = changes.norm(dim=-1), (unsure * projection.scales.sum()).sqrt()
+        error = (tuning.HOPED_ERRORS * sd).clamp(max=correction.far_error)
+        error = torch.maximum(error, correction.mismatch * length)
+        error = error + tuning.HOPED_ERRORS * correction.multiple.abs() * self._cheap.blindness(x)
+        return self._log_prob(
+            self._best + changes * (1 - error / length).clamp(min=0)[:, None], points
+        )
 
     def _least_certain(self, candidates: Tensor, count: int, pending: Tensor) -> Sequence[int]:
         points = torch.cat([self._space.with_levels(pending, self._levels), candidates])

@@ -41,6 +41,7 @@ class Correction:
     Attributes:
         multiple: Of the cheap outputs.
         mismatch: The largest share of a run's change from the best one that the multiple misses.
+        far_error: The typical length of what it misses far from that run.
     """
 
     def __init__(self, features: Tensor, fine: Tensor, cheap: Tensor, gap: Tensor) -> None:
@@ -55,6 +56,7 @@ class Correction:
         rest = changes - self.multiple * guesses
         sizes = torch.maximum(changes.norm(dim=-1), (self.multiple * guesses).norm(dim=-1))
         self.mismatch = float((rest.norm(dim=-1) / (sizes + math.sqrt(dim))).max())
+        self.far_error = rest[remoteness >= remoteness.median()].norm(dim=-1).median()
 
         self._centres = features[best], cheap[best], fine[best]
         near = remoteness <= remoteness.kthvalue(min(runs, max(3, runs // 3)))[0].clamp(min=1)

@@ -16,6 +16,7 @@ from gp_inverse.numerics.arrays import as_array
 from gp_inverse.problem.batched import BatchedSimulator, batched_if_module
 from gp_inverse.runs.calling import call
 from gp_inverse.runs.records import Run
+from gp_inverse.surrogates.failure_region import FailureRegion
 from gp_inverse.surrogates.interface import Memory
 from gp_inverse.surrogates.residual.emulation import build_emulator, fit_emulator, memory_of
 
@@ -30,8 +31,8 @@ class CheapOutputs(ABC):
     def __call__(self, x: Tensor) -> Tensor:
         """NaN where it fails."""
 
-    def error_size(self, x: Tensor) -> Tensor:
-        """(n,): the expected squared length of its error, in units of the noise."""
+    def blindness(self, x: Tensor) -> Tensor:
+        """(n,): the length of its error, in units of the noise, where cheap runs cannot explore."""
         return torch.zeros_like(x[:, 0])
 
     def error_covariance(self, x: Tensor, slopes: Tensor) -> Tensor:
@@ -67,7 +68,7 @@ class DirectOutputs(CheapOutputs):
 
 
 class EmulatedOutputs(CheapOutputs):
-    """A GP of its successful `runs`, which is at its best around the point `centre`.
+    """A GP of its `runs`, which is at its best around the point `centre`.
 
     The cheap model's own misfit cannot say where that is: it may be far off there.
     """
@@ -81,6 +82,9 @@ class EmulatedOutputs(CheapOutputs):
         memory: Memory,
         seed: int,
     ) -> None:
+        failed = space.tensor([not space.succeeded(run) for run in runs]).bool()
+        self._failures = FailureRegion(space.features(space.inputs(runs)), failed)
+        self._features, runs = space.features, list(filter(space.succeeded, runs))
         data = space.training_data(runs, levels)
         assert data.outputs is not None
         twins, outputs = compare_twins(space, runs, data), data.outputs[:, data.is_observed]
@@ -102,10 +106,13 @@ class EmulatedOutputs(CheapOutputs):
         means = self._projection.means(self._projection.input_map(x))
         return torch.addmm(self._centre, means, self._basis * self._unit)
 
-    def error_size(self, x: Tensor) -> Tensor:
+    def blindness(self, x: Tensor) -> Tensor:
+        if not self._failures:
+            return super().blindness(x)
         projection = self._projection
         uncertainty = projection.predict(projection.input_map(x))[1]
-        return projection.weighted_sum(uncertainty, projection.scales[:, None])[:, 0]
+        size = projection.weighted_sum(uncertainty, projection.scales[:, None])[:, 0]
+        return size.sqrt() * (self._failures.crossing(self._features(x)) > 0)
 
     def error_covariance(self, x: Tensor, slopes: Tensor) -> Tensor:
         projection = self._projection

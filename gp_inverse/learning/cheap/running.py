@@ -98,6 +98,9 @@ class CheapModel(Companion):
         if not used and self._can_be_called and not self._fails_around(points):
             return {CHEAP_RUNS: points.new_zeros(())}
         wanted = [run.x for run in runs if self._space.succeeded(run)]
+        if last is not None:  # Where the fine study would explore, the cheap model looks first.
+            leads = torch.cat([last[0].optima, last[0].promising])[: tuning.CHEAP_LEADS]
+            wanted += list(self._space.full(leads[:, : self._space.dim]).cpu().numpy())
         if not used or (last is not None and self._is_unsure(last[1], points)):
             count = max(
                 tuning.CHEAP_RUNS_PER_PARAMETER * self._space.dim, used // tuning.CHEAP_GROWTH
@@ -128,11 +131,10 @@ class CheapModel(Companion):
     def outputs(self, runs: int, centre: Tensor, levels: Tensor, memory: Memory) -> CheapOutputs:
         if not runs:
             return self._direct
-        study, space = self._study, self._space
-        usable = [
-            run for run in study.rounds.screened(study.ledger.runs[:runs]) if space.succeeded(run)
-        ]
-        return EmulatedOutputs(space, usable, centre, levels, memory, derive_seed(self._seed, runs))
+        usable = self._study.rounds.screened(self._study.ledger.runs[:runs])
+        return EmulatedOutputs(
+            self._space, usable, centre, levels, memory, derive_seed(self._seed, runs)
+        )
 
     def warm_start(self, runs: int) -> Tensor | None:
         """In few dimensions the sampler starts from the prior, which keeps modes in balance."""

@@ -51,7 +51,7 @@ class CorrectedCheapModel(Surrogate):
         return tuning.CHEAP_POSTERIOR_RUNS + min(2 * dim + 2, tuning.CHEAP_TESTING_RUNS)
 
     def default_batch_size(self, dim: int) -> int:
-        return self.plain.default_batch_size(dim)
+        return max(tuning.LEAST_CORRECTING_BATCH, dim // tuning.PARAMETERS_PER_CORRECTING_RUN)
 
     def fit(self, data: TrainingData, memory: Memory, seed: int) -> Approximation:
         if CHEAP_RUNS not in memory:  # A restart's own fit, which is to start afresh.
