@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from functools import partial
 from importlib import resources
 from pathlib import Path
 
@@ -17,10 +18,10 @@ from gp_inverse.cli.problem_file import read_problem_file
 from gp_inverse.errors import InputError, SetupError, SimulatorError
 from gp_inverse.limits import MAX_RUNS
 from gp_inverse.numerics.randomness import CPU
-from gp_inverse.runs.records import Purpose, Request
+from gp_inverse.runs.records import Purpose, Request, Run
 from gp_inverse.runs.runners import run_alone
 
-_DESIGN_KEYS = ("method", "initial_calls", "earlier_runs")
+_DESIGN_KEYS = ("method", "initial_calls", "earlier_runs", "max_cheap_calls")
 
 
 def run(problem: Path, run_dir: Path | None, max_calls: int | None, workers: int | None) -> int:
@@ -57,17 +58,23 @@ def check(problem: Path) -> int:
     median = stated.problem.layout.full(median[None])[0]
     with _executor_at(stated.scheduler) as executor:
         request, timeout = Request(0, median, Purpose.PRIOR), stated.options.get("timeout")
-        trial = run_alone(stated.problem.simulator, request, executor=executor, timeout=timeout)
-    outputs = trial.outputs
-    if outputs is None:
-        raise SimulatorError(f"The run failed.\n{trial.error}")
-    _say(f"It took {trial.seconds:.3g} s and gave {len(outputs)} values: {_glimpse(outputs)}")
-    if len(outputs) != len(observed):
-        raise InputError(stated.problem.length_mismatch(len(outputs)))
-    if not stated.problem.is_usable(outputs):
-        raise SimulatorError("The run gave NaN or infinity where there is an observation.")
+        run_once = partial(run_alone, request=request, executor=executor, timeout=timeout)
+        _judge(run_once(stated.problem.simulator), stated.problem)
+        if stated.problem.cheap_simulator is not None:
+            _say("Trying the cheap model there ...")
+            _judge(run_once(stated.problem.cheap_simulator), stated.problem)
     _say("The problem is ready to run.")
     return CONVERGED
+
+
+def _judge(trial: Run, problem: gi.InverseProblem) -> None:
+    if (outputs := trial.outputs) is None:
+        raise SimulatorError(f"The run failed.\n{trial.error}")
+    _say(f"It took {trial.seconds:.3g} s and gave {len(outputs)} values: {_glimpse(outputs)}")
+    if len(outputs) != problem.output_size:
+        raise InputError(problem.length_mismatch(len(outputs)))
+    if not problem.is_usable(outputs):
+        raise SimulatorError("The run gave NaN or infinity where there is an observation.")
 
 
 def report(run_dir: Path) -> int:

@@ -32,7 +32,7 @@ _RUN_KEYS: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(_COUNTS, (int,)),
     **dict.fromkeys([*_CHOICES, "device", "scheduler", "run_dir", "earlier_runs"], (str,)),
     **dict.fromkeys(["asynchronous", "adaptive", "progress"], (bool,)),
-    "timeout": NUMBER,
+    **dict.fromkeys(["timeout", "max_cheap_calls"], NUMBER),
 }
 _SIMULATOR_KEYS = {
     "command": ["templates", "files", "output", "column", "work_dir", "keep"],
@@ -86,7 +86,7 @@ def _line_of(error: tomllib.TOMLDecodeError, text: str) -> str:
 
 
 def _read(file: Section, base: Path) -> ProblemFile:
-    file.allow(["simulator", "parameters", "constraint", "observations", "run"])
+    file.allow(["simulator", "cheap_simulator", "parameters", "constraint", "observations", "run"])
     parameters, observations = file.table("parameters"), file.table("observations")
     prior, constraint = _parameters(parameters, file, base)
     options = _run_options(Section("run", file.get("run", dict) or {}), base)
@@ -98,6 +98,15 @@ def _read(file: Section, base: Path) -> ProblemFile:
     simulator = _simulator(file.table("simulator"), base, options)
     with file.blamed("simulator"):
         problem = InverseProblem(simulator, prior, values, noise, constraint=constraint)
+    if "cheap_simulator" in file:
+        limits: dict[str, Any] = {}
+        cheap = _simulator(file.table("cheap_simulator"), base, limits)
+        if limits:
+            raise InputError("cheap_simulator.timeout: a function shares the limit in [run].")
+        with file.blamed("cheap_simulator"):
+            problem = InverseProblem(
+                simulator, prior, values, noise, constraint=constraint, cheap_simulator=cheap
+            )
     scheduler = options.pop("scheduler", None)
     return ProblemFile(problem, options, scheduler, str(observations.entries["noise"]))
 
@@ -156,14 +165,16 @@ def _simulator(section: Section, base: Path, options: dict[str, Any]) -> Any:
     section.allow([*_SIMULATOR_KEYS, *_SIMULATOR_KEYS["command"], "timeout"])
     kinds = [kind for kind in _SIMULATOR_KEYS if kind in section]
     if len(kinds) != 1:
-        raise InputError("the table [simulator] needs exactly one of command, python and umbridge.")
+        raise InputError(
+            f"the table [{section.name}] needs exactly one of command, python and umbridge."
+        )
     section.allow([kinds[0], *_SIMULATOR_KEYS[kinds[0]], "timeout"])
     if (timeout := section.get("timeout", *NUMBER)) is not None:
         check_positive(section.path("timeout"), timeout)
     if kinds == ["python"]:
         file, _, name = section.require("python", str).rpartition(":")
         if not file:
-            raise InputError('simulator.python must read "model.py:function".')
+            raise InputError(f'{section.path("python")} must read "model.py:function".')
         if timeout is not None:
             options["timeout"] = timeout
         with section.blamed("python"):

@@ -8,7 +8,16 @@ if TYPE_CHECKING:
     from gp_inverse.noise.base import NoiseModel
     from gp_inverse.problem.inverse_problem import InverseProblem
 
-__all__ = ["diffusion", "gaussian", "influenza", "lung", "lynx_hare", "outbreak", "ring"]
+__all__ = [
+    "diffusion",
+    "gaussian",
+    "influenza",
+    "lung",
+    "lynx_hare",
+    "membrane",
+    "outbreak",
+    "ring",
+]
 
 
 def _builder(module: str, name: str) -> Callable[..., "InverseProblem"]:
@@ -44,11 +53,19 @@ def outbreak(repeats: int = 1) -> "InverseProblem":
     return _builder("gillespie", "outbreak")(repeats)
 
 
-def diffusion(seed: int = 0) -> "InverseProblem":
-    """The paper's diffusivity field: 30 parameters and 361 observations."""
-    return _builder("diffusivity", "diffusion")(seed)
+def diffusion(seed: int = 0, *, coarse: bool = False) -> "InverseProblem":
+    """The paper's diffusivity field: 30 parameters and 361 observations.
+
+    With `coarse`, a mesh half as fine is its cheap model. So too in the next two.
+    """
+    return _builder("diffusivity", "diffusion")(seed, coarse)
 
 
-def lung(seed: int = 0) -> "InverseProblem":
+def lung(seed: int = 0, *, coarse: bool = False) -> "InverseProblem":
     """The paper's stiffness field in a ventilated lung: 11 parameters and 7963 observations."""
-    return _builder("ventilated_lung.model", "lung")(seed)
+    return _builder("ventilated_lung.model", "lung")(seed, coarse)
+
+
+def membrane(*, coarse: bool = True) -> "InverseProblem":
+    """Aristoff and Bangerth's benchmark: 64 log stiffnesses from 169 deflections."""
+    return _builder("deflected_membrane", "membrane")(coarse)

@@ -33,6 +33,16 @@ class BandedLaplace:
             (entries.data[lower], (slots, element[lower])),
             shape=(self._height * self.size, basis.nelems),
         )
+        inner = (row >= 0) & (column >= 0)
+        self._rows, self._columns = row[inner], column[inner]
+        self._by_element = scipy.sparse.csr_array(
+            (entries.data[inner], (element[inner], np.arange(inner.sum()))),
+            shape=(basis.nelems, inner.sum()),
+        )
+
+    def slopes(self, u: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
+        """Of w . u by each element's coefficient, for rows of u and of the solution for w."""
+        return -(self._by_element @ (adjoint[:, self._rows] * u[:, self._columns]).T).T
 
     def solve(self, coefficient: np.ndarray, load: np.ndarray) -> np.ndarray:
         """u at the free nodes, for a load of shape (free,) or (free, cases)."""

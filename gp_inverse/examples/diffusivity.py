@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import skfem
+from scipy.spatial.distance import cdist
 
 from gp_inverse.examples.banded import BandedLaplace
 from gp_inverse.examples.synthetic import SyntheticProblem
@@ -41,6 +42,23 @@ class DiffusionModel:
         return self.solver(np.exp(self.field(x)))
 
 
-def diffusion(seed: int) -> SyntheticProblem:
+class CoarseDiffusionModel:
+    """The same on 10 x 10 elements, each with the mean log D of the four that it covers."""
+
+    def __init__(self, fine: DiffusionModel) -> None:
+        self.solver, self.field = (
+            DiffusionSolver(10, lambda x, y: np.full_like(x, 10.0)),
+            fine.field,
+        )
+        self._means = (cdist(self.solver.centres, fine.solver.centres) < 0.05) / 4
+        offsets = abs(fine.solver.nodes[:, None] - self.solver.nodes)
+        self._to_fine_nodes = (1 - 10 * offsets).clip(min=0).prod(-1)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self._to_fine_nodes @ self.solver(np.exp(self._means @ self.field(x)))
+
+
+def diffusion(seed: int, coarse: bool = False) -> SyntheticProblem:
     model = DiffusionModel()
-    return SyntheticProblem(model, model.field, 0.01, seed)
+    cheap = CoarseDiffusionModel(model) if coarse else None
+    return SyntheticProblem(model, model.field, 0.01, seed, cheap)

@@ -13,10 +13,15 @@ class SyntheticProblem(InverseProblem):
     """`truth` holds the coefficients of `field` that made the observations."""
 
     def __init__(
-        self, model: Callable, field: KarhunenLoeveField, std: float | np.ndarray, seed: int
+        self,
+        model: Callable,
+        field: KarhunenLoeveField,
+        std: float | np.ndarray,
+        seed: int,
+        cheap: Callable | None = None,
     ) -> None:
         generator = np.random.default_rng(seed)
         self.field, self.truth = field, generator.standard_normal(field.terms)
         exact = model(self.truth)
         observed = exact + std * generator.standard_normal(exact.shape)
-        super().__init__(model, field.prior, observed, GaussianNoise(std))
+        super().__init__(model, field.prior, observed, GaussianNoise(std), cheap_simulator=cheap)

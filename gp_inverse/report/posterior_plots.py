@@ -8,7 +8,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gp_inverse.errors import InputError
-from gp_inverse.report.canvas import AS_TEXT, BLUE, GREY, label, panels, require, without_fixed
+from gp_inverse.report.canvas import (
+    AS_TEXT,
+    BLUE,
+    GREY,
+    ORANGE,
+    label,
+    panels,
+    require,
+    without_fixed,
+)
 from gp_inverse.result import Result
 
 _MOST_PAIRED = 6
@@ -21,7 +30,8 @@ def _span(draws: np.ndarray) -> tuple[float, float]:
 
 
 def plot_marginals(result: Result) -> Figure:
-    """Each posterior marginal, over the prior's density in the same range."""
+    """Each posterior marginal, over the prior's density in the same range, and beside what a
+    cheap model alone would have concluded."""
     require(result, len(result.samples) > 0, "samples")
     result = without_fixed(result)
     columns = result.columns()
@@ -38,10 +48,14 @@ def plot_marginals(result: Result) -> Figure:
         math.ceil(len(columns) / across), across, max(2.1, 7 / max(across, 2)), 1.7
     )
     levels = np.linspace(0.002, 0.998, 26)
+    alone = {} if result.cheap_samples is None else dict(zip(columns, result.cheap_samples.T))
     for panel, (name, draws), prior in zip(axes.flat, columns.items(), result.prior_samples.T):
-        span = _span(draws)
+        span = _span(np.append(draws, alone.get(name, [])))
         density, edges = np.histogram(draws, 50, span, density=True)
         panel.stairs(density, edges, fill=True, color=BLUE, alpha=0.75, label="posterior")
+        if name in alone:
+            rough = np.histogram(alone[name], edges, density=True)[0]
+            panel.stairs(rough, edges, color=ORANGE, linewidth=1.2, label="cheap model alone")
         knots = np.quantile(prior, levels)
         heights = np.diff(levels) / np.diff(knots).clip(min=1e-300)
         panel.stairs(heights, knots, color=GREY, linewidth=1.5, label="prior")
@@ -65,7 +79,7 @@ def plot_marginals(result: Result) -> Figure:
     for panel in axes.flat[len(columns) :]:
         panel.set_visible(False)
     figure.legend(
-        *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+        *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
     )
     return figure
 

@@ -57,7 +57,11 @@ def measure(name: str, seed: int, max_calls: int, out: Path) -> dict:
         "evidence_error": result.log_evidence - log_evidence,
         "reported_error": result.log_evidence_error,
         "is_sound": benchmark.is_sound,
-        "warnings": [warning for warning in result.warnings if "simulator fails" not in warning],
+        "warnings": [
+            w for w in result.warnings if "simulator fails" not in w and "dropped" not in w
+        ],
+        "cheap_calls": result.cheap_calls,
+        "dropped": any("dropped" in warning for warning in result.warnings),
         "curve": curve,
         "seconds": time.process_time() - started,
     }

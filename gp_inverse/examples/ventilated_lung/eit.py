@@ -12,6 +12,7 @@ CURRENT = 5e-3
 _ALVEOLAR_CONDUCTIVITY, _TORTUOSITY, _TISSUE_CONDUCTIVITY = 0.7284, 1.71, 0.48
 _CELLS_ACROSS = 16  # The edge of the section then has 64 nodes: every second is an electrode.
 _HEIGHTS = np.array([-120, -80, -45, -18, 0, 18, 42, 72, 105, 140, 180]) * 1e-3
+_COARSE_LEVELS = [0, 2, 4, 6, 10]
 
 
 def lung_conductivity(stretch: np.ndarray) -> np.ndarray:
@@ -22,11 +23,16 @@ def lung_conductivity(stretch: np.ndarray) -> np.ndarray:
 
 
 class Thorax:
-    """An elliptic cylinder. Lung tissue takes the conductivity of its nearest terminal unit."""
+    """An elliptic cylinder. Lung tissue takes the conductivity of its nearest terminal unit.
 
-    def __init__(self, unit_centres: np.ndarray) -> None:
+    The `coarse` mesh has four layers of elements for ten.
+    """
+
+    def __init__(self, unit_centres: np.ndarray, *, coarse: bool = False) -> None:
         ticks = np.linspace(-1, 1, _CELLS_ACROSS + 1)
-        box = skfem.MeshHex.init_tensor(ticks, ticks, _HEIGHTS)
+        box = skfem.MeshHex.init_tensor(
+            ticks, ticks, _HEIGHTS[_COARSE_LEVELS] if coarse else _HEIGHTS
+        )
         u, v, z = box.p
         section = np.array([u * np.sqrt(1 - v**2 / 2), v * np.sqrt(1 - u**2 / 2)])
         mesh = skfem.MeshHex(np.vstack([section * CHEST_HALF_AXES[:, None], z]), box.t)

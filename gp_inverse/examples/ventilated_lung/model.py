@@ -1,6 +1,7 @@
 """From the coefficients of the stiffness field to the flows and voltages that are measured."""
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from gp_inverse.examples.synthetic import SyntheticProblem
 from gp_inverse.examples.ventilated_lung.anatomy import grow_tree
@@ -19,22 +20,36 @@ def stiffness(field: np.ndarray) -> np.ndarray:
 
 
 class LungModel:
-    """The ventilator's flow in l/s at 539 times of one breath, then 8 x 928 voltages in V."""
+    """The ventilator's flow in l/s at 539 times of one breath, then 8 x 928 voltages in V.
 
-    def __init__(self) -> None:
-        self.tree = grow_tree()
-        self.lung, self.thorax = Lung(self.tree), Thorax(self.tree.unit_centres)
+    The `coarse` one has a coarse thorax, and a seventh of the time steps.
+    """
+
+    def __init__(self, *, coarse: bool = False) -> None:
+        self.tree, self._stride = grow_tree(), 7 if coarse else 1
+        self.lung, self.thorax = Lung(self.tree), Thorax(self.tree.unit_centres, coarse=coarse)
         self.field = KarhunenLoeveField(
             self.tree.unit_centres, lengthscale=0.1, terms=11, weights=self.tree.unit_volumes
         )
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        breath = self.lung.breathe(stiffness(self.field(x)), BREATH, FLOW_TIMES)
-        frames = [self.thorax.voltages(breath.stretch[step]).ravel() for step in EIT_STEPS]
-        return np.concatenate([1e3 * breath.flow[1:], *frames])
+        breath = self.lung.breathe(stiffness(self.field(x)), BREATH, FLOW_TIMES // self._stride)
+        flow, stretch = (self._at_every_step(values) for values in (breath.flow, breath.stretch))
+        frames = [self.thorax.voltages(stretch[step]).ravel() for step in EIT_STEPS]
+        return np.concatenate([1e3 * flow[1:], *frames])
+
+    def _at_every_step(self, values: np.ndarray) -> np.ndarray:
+        steps = np.arange(FLOW_TIMES + 1)
+        return (
+            make_interp_spline(steps[:: self._stride], values, k=1)(steps)
+            if self._stride > 1
+            else values
+        )
 
 
-def lung(seed: int) -> SyntheticProblem:
+def lung(seed: int, coarse: bool = False) -> SyntheticProblem:
     model = LungModel()
     std = np.repeat([_FLOW_NOISE, _VOLTAGE_NOISE], [FLOW_TIMES, len(EIT_STEPS) * VOLTAGES])
-    return SyntheticProblem(model, model.field, std, seed)
+    return SyntheticProblem(
+        model, model.field, std, seed, LungModel(coarse=True) if coarse else None
+    )

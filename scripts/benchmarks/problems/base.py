@@ -35,6 +35,7 @@ class Benchmark:
     rejected: float | None = None
     earlier_runs: Any = None
     is_sound: bool = True
+    cheap: Callable | None = None
     disturb: Callable[[Any, np.ndarray, np.random.Generator], Any] = lambda outputs, *_: outputs
 
     def simulate(self, x: np.ndarray, seed: int) -> Any:
@@ -53,7 +54,10 @@ class Benchmark:
         prior = {f"x{index}": prior for index, prior in enumerate(self.priors)}
         if self.rejected is not None:
             return gi.InverseProblem.from_log_likelihood(self.simulate, prior)
-        return gi.InverseProblem(self.simulate, prior, self.observed, gi.GaussianNoise(self.noise))
+        noise = gi.GaussianNoise(self.noise)
+        return gi.InverseProblem(
+            self.simulate, prior, self.observed, noise, cheap_simulator=self.cheap
+        )
 
     def reference(self) -> tuple[torch.Tensor, float]:
         """Draws and log evidence, by a long SMC run on the true model."""
