@@ -64,7 +64,7 @@ CASES = {
         lambda y: stats.laplace.logpdf(SEEN, y, 0.3).sum(),
     ),
     "joint": (
-        gi.Noise(lambda y: MultivariateNormal(y, 2 * torch.eye(5).double())),
+        gi.Noise(lambda y: MultivariateNormal(y, 2 * torch.eye(6).double())),
         lambda y: stats.norm.logpdf(SEEN, y, 2**0.5).sum(),
     ),
     "grouped": (

@@ -10,6 +10,7 @@ KEPT_POINTS = 8000  # their sampling noise is a tenth of the default tolerance
 KEPT_CANDIDATES = 2000  # for several batches, between two fits
 FINAL_DRAWS, INTERIM_DRAWS = 10_000, 5000  # of a result, and of one that a later round replaces
 ROUND_THINNING, INTERIM_THINNING, FINAL_THINNING = 6, 4, 20  # at most, for chains that mix slowly
+WARM_VARIANCE = 2.0  # times d, of the log density over a warm start: about a width off per axis
 BEST_RUNS = 4  # put among the particles, so that a narrow mode is not lost
 SETTLED_CHANGE = 0.04  # between rounds: below it, rough sampling would hide convergence
 CLOSE = 3.0  # in error limits: where fine sampling starts, and fresh runs bear a posterior out
@@ -121,7 +122,8 @@ HOPED_ERRORS, NINTH_DECILE = 3.0, 1.28  # standard deviations: for an optimist, 
 
 
 def most_exploring_runs(dim: int) -> int:
-    """Of the cheap model's own study, which need not converge to be a good start."""
+    """Of the cheap model's own study, which need not converge to be a good start. Beyond twice
+    as many, fitting its emulator would take longer than the runs save."""
     return 150 + 10 * dim
 
 

@@ -202,7 +202,7 @@ class _Walk:
         for label, source in sources.items():
             if isinstance(source, Path):
                 self._add(label, content_digest(source), fixed=True)
-            elif callable(source):
+            elif callable(source) or hasattr(source, "__dict__"):
                 yield label, source
             else:
                 self._add(label, repr(source), fixed=True)

@@ -176,7 +176,9 @@ class Sampler:
                 break
         shape = chains, steps, max_thinning
         particles, mixer = mixer.thinned(particles, target, shape, count, self._generator)
-        return replace(cloud, particles=particles, mixer=mixer, autocorrelation=mixer.correlation)
+        # Chains that were still climbing have not arrived, however well they seem to move.
+        left = 1.0 if mixer.drifting else mixer.correlation
+        return replace(cloud, particles=particles, mixer=mixer, autocorrelation=left)
 
     @torch.no_grad()
     def bridged_evidence(self, cloud: Cloud) -> Evidence:

@@ -85,7 +85,9 @@ def options_for(example: str, method: str, arguments: argparse.Namespace) -> dic
         options["method"] = gi.CFBGP(num_samples=3 if arguments.quick else arguments.draws)
     if arguments.quick:
         options |= {"initial_calls": 6, "batch_size": 2, "max_calls": 8}
-        options["smc"] = gi.SMCSettings(chains=200, steps=2, max_stretch=1, ess_fraction=0.2)
+        options["smc"] = gi.SMCSettings(
+            chains=200, steps=2, max_stretch=1, max_sweeps=1, ess_fraction=0.2
+        )
     return options
 
 

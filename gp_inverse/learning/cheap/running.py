@@ -101,7 +101,8 @@ class CheapModel(Companion):
         if last is not None:  # Where the fine study would explore, the cheap model looks first.
             leads = torch.cat([last[0].optima, last[0].promising])[: tuning.CHEAP_LEADS]
             wanted += list(self._space.full(leads[:, : self._space.dim]).cpu().numpy())
-        if not used or (last is not None and self._is_unsure(last[1], points)):
+        may_grow = used < 2 * tuning.most_exploring_runs(self._space.dim)
+        if not used or (last is not None and may_grow and self._is_unsure(last[1], points)):
             count = max(
                 tuning.CHEAP_RUNS_PER_PARAMETER * self._space.dim, used // tuning.CHEAP_GROWTH
             )
@@ -140,6 +141,10 @@ class CheapModel(Companion):
         """In few dimensions the sampler starts from the prior, which keeps modes in balance."""
         is_costly = not runs and self._space.dim >= tuning.WARM_START_DIMENSIONS
         return self._posterior if is_costly else None
+
+    @property
+    def unstored(self) -> Any:
+        return None if math.isfinite(self._budget) else self._simulator
 
     @property
     def _is_emulated(self) -> bool:
@@ -268,6 +273,9 @@ class CheapModel(Companion):
                 self._simulator, self._study.record, self._seed, **self._where
             )
         self._runner.start(requests)
-        while self._runner.in_flight:
-            self._runner.collect()
+        try:
+            while self._runner.in_flight:
+                self._runner.collect()
+        except InputError as error:
+            raise InputError(f"In the cheap model: {error}") from error
         self._study.provenance.after_runs()

@@ -22,6 +22,10 @@ REASONS = (
 
 
 class CheapSource(Protocol):
+    @property
+    def unstored(self) -> Any:
+        """The model, if it may be called directly. Stored runs answer for their own source."""
+
     def outputs(self, runs: int, centre: Tensor, levels: Tensor, memory: Memory) -> CheapOutputs:
         """From its first `runs` runs, or from the model itself if that is 0."""
 
@@ -45,7 +49,7 @@ class CorrectedCheapModel(Surrogate):
 
     def sources(self) -> dict[str, Any]:
         """What its fits depend on."""
-        return {"the method": self.plain, "the cheap model": self._space.problem.cheap_simulator}
+        return {"the method": self.plain, "the cheap model": self._source.unstored}
 
     def default_initial_calls(self, dim: int) -> int:
         return tuning.CHEAP_POSTERIOR_RUNS + min(2 * dim + 2, tuning.CHEAP_TESTING_RUNS)

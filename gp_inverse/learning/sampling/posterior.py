@@ -37,9 +37,10 @@ def sample_posterior(
 ) -> Posterior:
     """`last` is the posterior of the round before."""
     space = fit.space
-    if (start := fit.acquisition.warm_start) is not None:
+    start = fit.acquisition.warm_start
+    if start is not None and _is_near(fit, start := start if last is None else last):
         count = tuning.KEPT_POINTS if refine else tuning.KEPT_CANDIDATES
-        return polish(fit, start if last is None else last, count, tuning.ROUND_THINNING)
+        return polish(fit, start, count, tuning.ROUND_THINNING)
     sampler = Sampler(space.joint, settings, derive_seed(fit.seed, "temper"))
     best = space.with_levels(fit.best_x(tuning.BEST_RUNS), fit.levels)
     cloud = sampler.from_prior()
@@ -67,6 +68,14 @@ def sample_posterior(
     search = cloud if fit.reported is fit.search else search
     candidates = _shuffled(fit, sampler.points(search), tuning.KEPT_CANDIDATES)
     return Posterior(points, candidates, sampler.bridged_evidence(cloud), cloud.autocorrelation)
+
+
+def _is_near(fit: Fit, points: Tensor) -> bool:
+    """Whether chains can start there. Over a normal posterior's own draws its log density has the
+    variance d / 2, and over those of one that is k widths away, k^2 more."""
+    points = points[: tuning.FINE_CHAINS]
+    heights = fit.reported(points) + fit.space.joint.log_prob(points)
+    return bool(heights.var() < tuning.WARM_VARIANCE * fit.space.joint.dim)
 
 
 def _at_settled_levels(fit: Fit, sampler: Sampler, cloud: Cloud, best: Tensor) -> Cloud:

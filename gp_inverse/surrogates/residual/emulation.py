@@ -40,7 +40,8 @@ def build_emulator(
     axes = identity_like(data.x)
     frame = torch.cat([axes, memory.get("stiff_axes", axes)], 1) / math.sqrt(2)
     # A copy, since the emulator may be moved to another dtype or device.
-    warp = Warp(dim) if runs >= tuning.WARP_RUNS_PER_PARAMETER * dim else None
+    has_the_runs = len(focus.fitting_runs()) >= tuning.WARP_RUNS_PER_PARAMETER * dim
+    warp = Warp(dim) if has_the_runs else None
     origin = data.features(data.x[best : best + 1])
     input_map = KernelInputs(deepcopy(data.features), origin, frame, warp)
     outputs = data.residuals if data.outputs is None else data.outputs
