@@ -13,6 +13,9 @@ import gp_inverse as gi
 from gp_inverse.emulator import smoothing
 from gp_inverse.examples import gillespie
 from gp_inverse.gp.covariance import Covariance
+from gp_inverse.learning.fitting.space import Space
+from gp_inverse.learning.fitting.twins import compare_twins
+from gp_inverse.runs.records import Purpose, Run
 
 
 def noisy(linear, share, shift=0.0, comment=""):
@@ -135,6 +138,17 @@ def test_rounded_outputs_are_scatter():
     assert result.converged
     assert result.scatter == pytest.approx(2 / 12**0.5, abs=0.15)
     assert gi.cs_divergence(result.samples, linear.draws()) < 0.03
+
+
+def test_outputs_that_are_nearly_zero_are_not_rounded():
+    linear = Linear(dim=1)
+    problem = linear.problem(lambda x: 1e-30 * linear(x))
+    space = Space(problem, torch.device("cpu"))
+    runs = [
+        Run(index, x, Purpose.TWIN if index == 5 else Purpose.PRIOR, problem.simulator(x), "", 0)
+        for index, x in enumerate(np.linspace(0, 1, 6)[:, None])
+    ]
+    assert not compare_twins(space, runs, space.training_data(runs, space.tensor([]))).matters
 
 
 def test_a_log_likelihood_that_is_an_estimate():

@@ -94,6 +94,9 @@ class Study:
             self.store.write_derived("checkpoint", {})
         self.state = self._fit = None
 
+    def latest_fit(self) -> Fit | None:
+        return None if self.state is None else self._fit_of(self.state.latest)
+
     def objections(self) -> list[str]:
         """Against the latest round. There are none once it has converged."""
         if self.state is None:

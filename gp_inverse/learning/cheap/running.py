@@ -84,7 +84,7 @@ class CheapModel(Companion):
         """A third of the design is from the cheap posterior. The rest fill the prior, and show
         whether the cheap model can be trusted to rule places out."""
         space, near = self._space, max(0, min(count, math.ceil(initial / 3) - len(made)))
-        x = self._posterior[len(made) : len(made) + near, : space.dim]
+        x = self._first_guess[len(made) : len(made) + near, : space.dim]
         if near == count:
             return x
         return torch.cat([x, search_points(space, torch.cat([made, x]), x[:0], count - near, seed)])
@@ -93,8 +93,8 @@ class CheapModel(Companion):
         """Run it at the fine runs' points, and over the posterior while its emulator is unsure."""
         if last is not None and DROPPED in last[0].memory:
             return {}
-        points, used = self._posterior, int(last[0].memory[CHEAP_RUNS]) if last else 0
-        points = points if last is None else last[0].search
+        used = int(last[0].memory[CHEAP_RUNS]) if last else 0
+        points = self._first_guess if last is None else last[0].search
         if not used and self._can_be_called and not self._fails_around(points):
             return {CHEAP_RUNS: points.new_zeros(())}
         wanted = [run.x for run in runs if self._space.succeeded(run)]
@@ -207,6 +207,15 @@ class CheapModel(Companion):
         return bool(errors.diagonal().mean() - errors.mean() > allowed**2)
 
     @cached_property
+    def _first_guess(self) -> Tensor:
+        """Its own posterior, unless it misses the data by so much that the prior says more."""
+        posterior = self._posterior
+        fit = None if self._can_be_called else self._study.latest_fit()
+        if fit is not None and (fit.relative_misfit or 0) > tuning.FAR_OFF:
+            return self._space.joint.reference_draws
+        return posterior
+
+    @cached_property
     def _posterior(self) -> Tensor:
         """(n, d + g) draws of what the cheap model alone concludes."""
         if not self._can_be_called:
@@ -250,11 +259,8 @@ class CheapModel(Companion):
 
     def _explore(self) -> None:
         """Its own study, which has half of the budget. The checkpoint says if that is over."""
-        study, limit = (
-            self._study,
-            min(self._limit // 2, tuning.most_exploring_runs(self._space.dim)),
-        )
-        while study.state is None or (study.objections() and study.state.history[-1].calls < limit):
+        study = self._study
+        while not self._has_explored():
             self._run(study.ledger.pending)
             if not study.unseen_runs() or study.state is None:
                 if study.has_only_failed():
@@ -266,6 +272,14 @@ class CheapModel(Companion):
                     return
                 self._run(study.request(count))
             study.update(early=not self._spare())
+
+    def _has_explored(self) -> bool:
+        if (state := self._study.state) is None:
+            return False
+        calls, limit = state.history[-1].calls, tuning.most_exploring_runs(self._space.dim)
+        # A biased model cannot fit the data, and restarts will not change that.
+        has_stalled = len(state.restart) > 0 and calls >= limit // tuning.STALLED_SHARE
+        return has_stalled or calls >= min(self._limit // 2, limit) or not self._study.objections()
 
     def _run(self, requests: Sequence[Request]) -> None:
         if self._runner is None:

@@ -25,12 +25,14 @@ class Twins(NamedTuple):
         variance: The larger of what the twins show, and of what rounding explains.
         is_rounding: Whether it is the latter, which is known exactly.
         matters: Whether it is enough to keep a study from converging.
+        is_suspect: Whether only the latest twin says so.
     """
 
     pairs: list[tuple[int, int]]
     variance: float = 0.0
     is_rounding: bool = False
     matters: bool = False
+    is_suspect: bool = False
 
 
 def compare_twins(space: Space, successes: Sequence[Run], data: TrainingData) -> Twins:
@@ -43,9 +45,12 @@ def compare_twins(space: Space, successes: Sequence[Run], data: TrainingData) ->
     later = torch.tensor(pairs[len(pairs) // 4 :], device=space.device)
     variances = (values[later[:, 0]] - values[later[:, 1]]).square().sum(-1) / 2
     measured, rounding = float(variances.mean()), _rounding_variance(space, data)
-    typical = max(float(variances.quantile(0.5)), rounding)
-    matters = typical > tuning.HARMLESS_SCATTER * (space.dim + 1)
-    return Twins(pairs, max(measured, rounding), rounding > measured, matters)
+    harmless = tuning.HARMLESS_SCATTER * (space.dim + 1)
+    # One twin can differ because it was placed while the posterior was far wider.
+    differing = int((variances > harmless).sum())
+    matters = rounding > harmless or (differing >= 2 and 2 * differing >= len(variances))
+    is_suspect = not matters and bool(variances[-1] > harmless)
+    return Twins(pairs, max(measured, rounding), rounding > measured, matters, is_suspect)
 
 
 def in_noise_units(space: Space, data: TrainingData) -> Tensor:
@@ -72,5 +77,8 @@ def _rounding_variance(space: Space, data: TrainingData) -> float:
         step = 10 ** (finest + decade)
         is_multiple = (values / step - (values / step).round()).abs().amax(0) < 1e-4
         steps = torch.where(is_multiple, step, steps)
-    is_printed = (values != values[0]).any(0) & (steps <= tuning.COARSEST_ROUNDING * noise)
+    # Values that are all but zero are multiples of any step.
+    is_printed = (values.amax(0) - values.amin(0) > steps / 2) & (
+        steps <= tuning.COARSEST_ROUNDING * noise
+    )
     return float((steps / noise)[is_printed].square().sum()) / 12

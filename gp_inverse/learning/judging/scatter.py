@@ -29,7 +29,7 @@ def examine_scatter(fit: Fit, *, is_accurate: bool) -> ScatterFinding:
     """`is_accurate` is by the plain test on fresh runs, which counts any scatter as error."""
     twins, runs, dim = fit.twins, len(fit.successes), fit.space.dim
     if fit.scatter is None:
-        is_due = runs >= tuning.runs_before_a_twin(dim) * 2 ** len(twins.pairs)
+        is_due = twins.is_suspect or runs >= tuning.runs_before_a_twin(dim) * 2 ** len(twins.pairs)
         return ScatterFinding(twins_wanted=int(is_due and not is_accurate))
     variances = fit.scatter.variances
     learnt = float(variances.sum())

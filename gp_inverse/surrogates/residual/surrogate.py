@@ -1,6 +1,7 @@
 """The recipe: fit an emulator, and put the likelihood on top of it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -67,6 +68,13 @@ class ResidualGP(Surrogate):
 
     @plain_tensors()
     def fit(self, data: TrainingData, memory: Memory, seed: int) -> ResidualApproximation:
+        found = self._fit(data, memory, seed)
+        if found.scatter and found.scatter.variances.sum() > tuning.OVERSMOOTHED * data.scatter:
+            # It has taken the signal for scatter, as when most runs lie on a plateau.
+            return self._fit(replace(data, scatter=0.0), memory, seed)
+        return found
+
+    def _fit(self, data: TrainingData, memory: Memory, seed: int) -> ResidualApproximation:
         candidates, trials = candidate_links(data), {}
         kinds, reviewed = _kinds_to_try(list(candidates), memory, len(data.x))
         for kind in kinds:

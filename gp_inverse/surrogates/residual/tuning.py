@@ -15,6 +15,7 @@ CAUTION = 0.1  # the share of the GP's variance that predicted residuals add, as
 DESCENT_STEPS = 10  # of Levenberg-Marquardt, for the least misfit within reach of the best run
 # While the fit is poor the search is tempered, until that misfit's excess is this many times d.
 TEMPERED_EXCESS_PER_PARAMETER = 3
+OVERSMOOTHED = 30.0  # times the variance that twins show: chance does not explain so much
 
 # Links
 LINEAR_RANGE = 3.0  # times the range of the data: outputs beyond it are compressed
