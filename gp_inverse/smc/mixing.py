@@ -28,7 +28,7 @@ class Mixer:
     Attributes:
         stretching: Whether stretch moves take turns with `move`.
         gradients: The move that has taken over from both, where they were slow and it can.
-        is_probed: Whether the target has been tested for gradients.
+        may_probe: Whether the target is still to be tested for gradients.
         block_correlation: What the last chains kept of their starts after one block of steps.
         correlation: The same at their end.
         drifting: Whether their likelihood was still rising.
@@ -40,7 +40,7 @@ class Mixer:
     correlation: float = 0.0
     drifting: bool = False
     gradients: Hamiltonian | None = None
-    is_probed: bool = False
+    may_probe: bool = False
 
     def sweep(
         self,
@@ -73,10 +73,10 @@ class Mixer:
     def with_gradients(self, particles: Particles, target: Target) -> "Mixer":
         """From now on, if the target has them and they are likely to pay."""
         is_large = particles.position.shape[1] >= tuning.GRADIENT_DIMENSIONS
-        if self.is_probed or not (is_large and self.move.takes_stretches):
+        if not (self.may_probe and is_large and self.move.takes_stretches):
             return self
         found = Hamiltonian() if has_gradients(target, particles.position) else None
-        return replace(self, gradients=found, is_probed=True)
+        return replace(self, gradients=found, may_probe=False)
 
     def _is_slow(self) -> bool:
         lags = self.drifting and self.block_correlation > tuning.MIXED

@@ -36,6 +36,7 @@ class SMCSettings:
         max_sweeps: If they still have not, the temperature is held, and the move is fitted again
             and run, up to this many times in all.
         max_temperatures: The sampler raises a `NumericalError` rather than use more.
+        gradients: Whether the adaptive move may hand over to Hamiltonian trajectories.
     """
 
     chains: int = 1000
@@ -45,6 +46,7 @@ class SMCSettings:
     max_stretch: int = 4
     max_sweeps: int = 8
     max_temperatures: int = 1000
+    gradients: bool = True
 
     def __post_init__(self) -> None:
         if check_count("chains", self.chains, minimum=10) % 2:
@@ -92,9 +94,8 @@ class Sampler:
     def from_points(self, x: Tensor, log_likelihood: LogLikelihood | None) -> Cloud:
         """A cloud of points that are already drawn from prior x likelihood."""
         particles = self._evaluate(None, log_likelihood, self._prior.to_free(x))
-        return Cloud(
-            particles, log_likelihood, Evidence(0.0, 0.0), Mixer(MOVES[self._settings.move]())
-        )
+        mixer = Mixer(MOVES[self._settings.move](), may_probe=self._settings.gradients)
+        return Cloud(particles, log_likelihood, Evidence(0.0, 0.0), mixer)
 
     def points(self, cloud: Cloud) -> Tensor:
         return self._prior.from_free(cloud.particles.position)[0]

@@ -29,7 +29,8 @@ def default_settings(dim: int, fine: bool) -> SMCSettings:
         return SMCSettings(
             chains=max(tuning.FINE_CHAINS, chains), steps=7, max_stretch=4, max_sweeps=1
         )
-    return SMCSettings(chains=chains, steps=5, max_stretch=3, max_sweeps=1)
+    # Rough draws only choose the next runs, and are not worth gradients.
+    return SMCSettings(chains=chains, steps=5, max_stretch=3, max_sweeps=1, gradients=False)
 
 
 def sample_posterior(
@@ -41,6 +42,8 @@ def sample_posterior(
     if start is not None and _is_near(fit, start := start if last is None else last):
         count = tuning.KEPT_POINTS if refine else tuning.KEPT_CANDIDATES
         return polish(fit, start, count, tuning.ROUND_THINNING)
+    if start is not None:  # Its calls are dear, and gradients need fewer.
+        settings = replace(settings, gradients=True)
     sampler = Sampler(space.joint, settings, derive_seed(fit.seed, "temper"))
     best = space.with_levels(fit.best_x(tuning.BEST_RUNS), fit.levels)
     cloud = sampler.from_prior()
