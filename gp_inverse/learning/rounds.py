@@ -105,7 +105,7 @@ class Rounds:
         if scatter.is_confirmed:
             accuracy = accuracy_of_the_trend(fit, posterior.points, checks, self.rule.fresh_runs)
             informative = informative_points(fit, posterior.points)
-        may_move = (fine or accuracy.error <= limit) and not accuracy.error <= tuning.LARGEST_MOVE
+        may_move = tuning.LARGEST_MOVE < accuracy.error <= limit
         record = Round(
             number=number,
             calls=sum(run.counts_as_call for run in runs),
@@ -156,7 +156,12 @@ class Rounds:
         if len(rows) < 3 and state.history[-1].error > limit:
             return state  # No run lies in this posterior, and the old error already says so.
         errors = recent_errors(rows, latest.number, count)
-        record = replace(state.history[-1], error=spread(errors), fresh_runs=len(errors))
+        share = state.history[-1].marginal_share
+        if not share and tuning.LARGEST_MOVE < spread(errors) <= limit:
+            share = marginal_share(fit, latest.points)
+        record = replace(
+            state.history[-1], error=spread(errors), fresh_runs=len(errors), marginal_share=share
+        )
         checks = torch.cat([state.checks[state.checks[:, 0] < latest.number], rows])
         return replace(state, history=[*state.history[:-1], record], checks=checks)
 

@@ -73,7 +73,7 @@ SCOUT = 2.0  # in error limits: a run whose uncertainty was this large was not e
 HOPE = 2.5  # times that uncertainty, or three standard deviations: a better run still counts
 SCOUTS_PER_TEST = 2  # at most so many are left out, for each fresh run that counts
 LARGEST_MOVE = 0.18  # of a marginal, in its standard deviations: that is a divergence of 0.008
-MARGINAL_DRAWS, PLAUSIBLE_ERRORS = 1500, 200  # the draws' own noise adds a tenth of the error
+PLAUSIBLE_ERRORS = 200  # that the median of the largest move is taken over
 UNMIXED = 0.9  # the autocorrelation at which the sampler's chains have hardly moved
 SAMPLING_CHANGE = 0.03  # between two rough samplings of one posterior, at most
 PREDICTIVE_DRAWS = 400  # they place a 5% point to a tenth of a standard deviation
@@ -83,6 +83,12 @@ FORECAST_DIGITS = 1e-4  # but one this small beside the value itself never matte
 RECENT_ROUNDS = 3  # it takes so many default batches to make up the fresh runs
 JUMP = 0.5  # in divergence: runs from before such a change tested another posterior
 FOLDS = 3  # of runs that are held out in turn. Each costs a fit
+
+
+def marginal_draws(dim: int) -> int:
+    """Their own noise is then small beside the move that an evenly spread error gives."""
+    return min(300 + 50 * dim, 1500)
+
 
 # Scatter. Its variance is summed over the outputs, in units of their noise.
 HARMLESS_SCATTER = 0.004  # times d + 1: it then adds a tenth to the squared error that is allowed

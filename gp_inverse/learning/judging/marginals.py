@@ -19,7 +19,7 @@ def marginal_share(fit: Fit, posterior: Tensor) -> float:
         return _share(fit, points, fit.scatter.error_covariance(points)) / tuning.LEAST_SURPRISE
     if fit.acquisition.error_covariance is None:
         return 0.0
-    points = posterior[: tuning.MARGINAL_DRAWS]
+    points = posterior[: tuning.marginal_draws(posterior.shape[1])]
     return _share(fit, points, fit.acquisition.error_covariance(points))
 
 

@@ -40,8 +40,7 @@ def build_emulator(
     axes = identity_like(data.x)
     frame = torch.cat([axes, memory.get("stiff_axes", axes)], 1) / math.sqrt(2)
     # A copy, since the emulator may be moved to another dtype or device.
-    has_the_runs = len(focus.fitting_runs()) >= tuning.WARP_RUNS_PER_PARAMETER * dim
-    warp = Warp(dim) if has_the_runs else None
+    warp = Warp(dim) if "warp" in memory else None
     origin = data.features(data.x[best : best + 1])
     input_map = KernelInputs(deepcopy(data.features), origin, frame, warp)
     outputs = data.residuals if data.outputs is None else data.outputs
@@ -65,6 +64,20 @@ def fit_emulator(
         max_evaluations=tuning.FIT_EVALUATIONS,
         tolerance=tuning.FIT_TOLERANCE,
     )
+
+
+def with_a_warp(emulator: Emulator) -> tuple[Emulator, dict[str, float]] | None:
+    """A fitted copy that learns each parameter's scale, if that clearly pays for its cost."""
+    (runs, components), dim = emulator.targets.shape, emulator.x.shape[1]
+    assert isinstance(emulator.input_map, KernelInputs)
+    if emulator.input_map.warp is not None or runs < tuning.WARP_RUNS_PER_PARAMETER * dim:
+        return None
+    warped = emulator.copy()
+    assert isinstance(warped.input_map, KernelInputs)
+    warped.input_map.warp = Warp(dim).to(emulator.x.device)
+    report = fit_map(warped, max_evaluations=tuning.FIT_EVALUATIONS, tolerance=tuning.FIT_TOLERANCE)
+    gain = warped.log_marginal_likelihood() - emulator.log_marginal_likelihood()
+    return (warped, report) if gain > tuning.WARP_GAIN * runs * components else None
 
 
 def memory_of(emulator: Emulator, projection: Projection) -> Memory:

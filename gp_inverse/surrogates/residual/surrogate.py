@@ -20,7 +20,12 @@ from gp_inverse.surrogates.misfit import fits_poorly, is_stuck
 from gp_inverse.surrogates.residual import tuning
 from gp_inverse.surrogates.residual.any_noise import AnyNoise, expand
 from gp_inverse.surrogates.residual.approximation import ResidualApproximation
-from gp_inverse.surrogates.residual.emulation import build_emulator, fit_emulator, memory_of
+from gp_inverse.surrogates.residual.emulation import (
+    build_emulator,
+    fit_emulator,
+    memory_of,
+    with_a_warp,
+)
 from gp_inverse.surrogates.residual.gaussian import GaussianMisfit, compress
 from gp_inverse.surrogates.residual.likelihood import EmulatedLikelihood
 from gp_inverse.surrogates.residual.linking import KINDS, candidate_links, held_out_error
@@ -85,6 +90,8 @@ class ResidualGP(Surrogate):
             trials[kind] = _Trial(emulator, put_on_top, report)
         kind = _best_kind(trials, data)
         emulator, put_on_top, report = trials[kind]
+        if reviewed == len(data.x):
+            emulator, report = with_a_warp(emulator) or (emulator, report)
         likelihood, link = put_on_top(emulator), data.x.new_tensor([KINDS.index(kind), reviewed])
         return ResidualApproximation(
             emulator=emulator,

@@ -8,6 +8,7 @@ PARAMETERS_PER_BATCH_RUN = 3  # larger batches waste runs, and smaller ones our 
 
 NEAR_RUNS_PER_PARAMETER = 2  # the best 2d runs fix a local linear model twice over
 WARP_RUNS_PER_PARAMETER = 6  # with fewer, the runs cannot tell two more unknowns for each
+WARP_GAIN = 0.08  # in log likelihood, per run and component: errors then fall by about this share
 FRESH_START_EVERY = 3  # rounds: a warm start can stay for good where everything is called noise
 FIT_EVALUATIONS, FIT_TOLERANCE = 60, 0.3  # the next round goes on from here, so rough will do
 
