@@ -148,7 +148,8 @@ def test_scouts_are_left_out_only_while_other_runs_make_up_the_count():
 
     assert errors([0, 1] * 12).tolist() == [0] * 8
     assert errors([1] * 40).tolist() == [100] * 8
-    assert errors([0] * 8 + [1] * 17).max() == 100
+    assert errors([0] * 8 + [1] * 9 + [0, 1] * 8).max() == 0
+    assert errors([0] * 8 + [1] * 17 + [0, 1] * 2).max() == 100
 
 
 def test_announcing_a_large_uncertainty_excuses_no_wrong_posterior():

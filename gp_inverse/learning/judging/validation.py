@@ -136,10 +136,12 @@ def _window(checks: Tensor, number: int, at_least: int) -> Tensor:
     checks = checks[checks[:, 0] <= number]
     count = max(at_least, int((checks[:, 0] == number).sum()))
     spare = min(_spare(count), max(0, len(checks) - at_least))
-    checks = checks[-count - spare :]
+    plain, checks = checks[-count:], checks[-count - spare :]
     scouts_since = checks[:, 3].flip(0).cumsum(0).flip(0)
     checks = checks[(checks[:, 3] == 0) | (scouts_since > spare)]
-    return checks[-max(at_least, int((checks[:, 0] == number).sum())) :]
+    checks = checks[-max(at_least, int((checks[:, 0] == number).sum())) :]
+    # Scouts that agreed are better witnesses than the older runs that would take their place.
+    return min(plain, checks, key=lambda window: spread(window[:, 1] - window[:, 2]))
 
 
 def _spare(count: int) -> int:

@@ -90,7 +90,9 @@ class ResidualGP(Surrogate):
             trials[kind] = _Trial(emulator, put_on_top, report)
         kind = _best_kind(trials, data)
         emulator, put_on_top, report = trials[kind]
-        if reviewed == len(data.x):
+        is_first_chance = reviewed < tuning.WARP_RUNS_PER_PARAMETER * data.x.shape[1] <= len(data.x)
+        if is_first_chance or reviewed == len(data.x):
+            reviewed = len(data.x)
             emulator, report = with_a_warp(emulator) or (emulator, report)
         likelihood, link = put_on_top(emulator), data.x.new_tensor([KINDS.index(kind), reviewed])
         return ResidualApproximation(
