@@ -123,6 +123,7 @@ CHEAP_RUNS_PER_PARAMETER, CHEAP_GROWTH = 2, 3  # a round adds these, or its runs
 CHEAP_LEADS = 12  # of the places that the fine study would explore, in each round
 CHEAP_ERROR_SHARE = 0.2  # of the error limit: below it, its emulator needs no more runs
 CHEAP_PROBES, RARE_FAILURES = 300, 0.01  # one that fails more often is not called directly
+CHEAP_ROUNDING = 1e-4  # relative: a float32 model may differ so much with its place in a batch
 WARM_START_DIMENSIONS = 16  # from here on, tempering from the prior takes millions of calls
 BLOCK_SIGMA = 2.0  # of the log of the cheap outputs' weight among the correction's inputs
 CORRECTION_EVALUATIONS = 80  # it has six hyperparameters

@@ -97,14 +97,14 @@ BREAKAGES = {
     ),
     "the misfit's mean leaves out the variance": Breakage(
         "surrogates/residual/gaussian.py",
-        "mean + uncertainty * self._scale_sums",
+        "mean + projection.weighted_sum(uncertainty, self._scaled_members)",
         "mean",
         "test_emulator.py -k moments",
     ),
     "the misfit outside the runs' span is lost": Breakage(
         "emulator/projection.py",
-        "torch.stack(outside)",
-        "0 * torch.stack(outside)",
+        "rest.square().sum() for",
+        "0 * rest.square().sum() for",
         "test_solve.py -k few_runs",
     ),
     "the emulator's likelihood drops its determinant": Breakage(

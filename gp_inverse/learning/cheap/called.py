@@ -1,0 +1,63 @@
+"""A cheap model that the sampler calls directly: whether it may, and what it concludes alone."""
+
+import hashlib
+
+from torch import Tensor
+
+from gp_inverse.errors import InputError
+from gp_inverse.learning import tuning
+from gp_inverse.learning.cheap.outputs import DirectOutputs
+from gp_inverse.learning.fitting.space import Space
+from gp_inverse.numerics.global_generators import seeded_globals
+from gp_inverse.numerics.randomness import make_generator, permutation
+from gp_inverse.runs.store import Store
+from gp_inverse.smc.sampler import Sampler, SMCSettings
+
+
+def can_be_called(space: Space, model: DirectOutputs, seed: int) -> bool:
+    """One that fails in places or scatters is emulated, which bridges both."""
+    x = space.parameters.sample(tuning.CHEAP_PROBES, seed)
+    try:
+        with seeded_globals(seed):
+            first, second = model(x), model(x.flip(0)).flip(0)
+    except InputError:
+        raise
+    except Exception:  # One point can fail a whole batch.
+        return False
+    size = tuning.CHEAP_ROUNDING * float(first.abs().nanmedian().nan_to_num(0.0, 0.0))
+    repeats = first.allclose(second, tuning.CHEAP_ROUNDING, size, equal_nan=True)
+    return repeats and not _often_fails(first)
+
+
+def fails_around(space: Space, model: DirectOutputs, posterior: Tensor) -> bool:
+    free = space.parameters.to_free(posterior[: tuning.CHEAP_PROBES, : space.dim])
+    wider = free + (free.roll(1, 0) - free.roll(2, 0)) / 2
+    return _often_fails(model(space.parameters.from_free(wider)[0]))
+
+
+def own_posterior(
+    space: Space, model: DirectOutputs, settings: SMCSettings | None, store: Store | None, seed: int
+) -> Tensor:
+    """(n, d + g) draws. They are stored, and known again by the problem and the model's outputs."""
+    outputs = model(space.parameters.reference_draws[:2]).float().cpu().numpy()
+    key = f"{space.fingerprint()} {seed} {hashlib.sha256(outputs.tobytes()).hexdigest()}"
+    stored = store.derived("cheap-posterior") if store else None
+    if stored and stored["key"] == key:
+        return space.tensor(stored["points"])
+
+    def log_likelihood(points: Tensor) -> Tensor:
+        return space.log_likelihood(model(points[:, : space.dim]), points[:, space.dim :])
+
+    settings, count = settings or SMCSettings(max_sweeps=1), tuning.KEPT_CANDIDATES
+    sampler = Sampler(space.joint, settings, seed)
+    cloud = sampler.temper(sampler.from_prior(), log_likelihood)
+    cloud = sampler.refine(cloud, count, chains=settings.chains, max_thinning=tuning.ROUND_THINNING)
+    points = sampler.points(cloud)
+    points = points[permutation(len(points), make_generator(seed, space.device))[:count]]
+    if store:
+        store.write_derived("cheap-posterior", {"key": key, "points": points.cpu().numpy()})
+    return points
+
+
+def _often_fails(outputs: Tensor) -> bool:
+    return bool(1 - outputs.isfinite().all(-1).double().mean() > tuning.RARE_FAILURES)

@@ -1,0 +1,102 @@
+"""A cheap model that is run and stored like the fine one, in a study of its own."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gp_inverse.errors import InputError, SimulatorError
+from gp_inverse.learning import tuning
+from gp_inverse.learning.fitting.space import Space
+from gp_inverse.learning.judging.stopping import StopRule
+from gp_inverse.learning.rounds import Rounds
+from gp_inverse.learning.study import Study
+from gp_inverse.runs.records import Purpose, Request
+from gp_inverse.runs.runners import make_runner, run_alone
+from gp_inverse.runs.store import Header, Store
+from gp_inverse.smc.sampler import SMCSettings
+from gp_inverse.surrogates.residual import ResidualGP
+
+
+class StoredModel:
+    """`space` is that of the cheap model's problem. `where` has the `workers`, `executor` and
+    `timeout` of `solve`."""
+
+    def __init__(
+        self,
+        space: Space,
+        budget: int,
+        folder: Path | None,
+        seed: int,
+        smc: SMCSettings | None,
+        where: dict[str, Any],
+    ) -> None:
+        problem, method = space.problem, ResidualGP()
+        self._budget, self._workers = budget, where["workers"]
+        self._store = None if folder is None else Store(folder, problem.names, problem.output_size)
+        try:
+            if self._store:
+                self._store.write_header(Header(problem.names, problem.output_size, seed))
+            sizes = method.default_initial_calls(space.dim), method.default_batch_size(space.dim)
+            self.study = Study(
+                Rounds(space, method, StopRule(), smc, seed), self._store, *sizes, True
+            )
+            alone = {name: where[name] for name in ("executor", "timeout")}
+            run_once = partial(run_alone, problem.simulator, seed=seed, **alone)
+            self.study.provenance.settle(run_once, self._spare(), self.study.state)
+            self._runner = make_runner(problem.simulator, self.study.record, seed, **where)
+        except BaseException:
+            if self._store:
+                self._store.close()
+            raise
+
+    def close(self) -> None:
+        self._runner.close()
+        if self._store:
+            self._store.close()
+
+    def explore(self) -> None:
+        """Solve the problem with it, on half of the budget. The checkpoint says if that is over."""
+        study = self.study
+        while not self._has_explored():
+            self._run(study.ledger.pending)
+            if not study.unseen_runs() or study.state is None:
+                if study.has_only_failed():
+                    raise SimulatorError(f"In the cheap model: {study.give_up()}")
+                size = max(study.batch_size, self._workers, study.calls // tuning.CHEAP_BATCHES)
+                if not (count := min(study.missing_initial_calls() or size, self._spare())):
+                    return
+                self._run(study.request(count))
+            study.update(early=not self._spare())
+
+    def run_at(self, points: Iterable[np.ndarray]) -> None:
+        """Those that have not been run, in order and while the budget lasts."""
+        self.explore()
+        ledger = self.study.ledger
+        self._run(ledger.pending)
+        known = {run.x.tobytes() for run in ledger.runs}
+        new = {key: x for x in points if (key := x.tobytes()) not in known}
+        affordable = list(new.values())[: self._spare()]
+        self._run(ledger.request((x, Purpose.POSTERIOR) for x in affordable))
+
+    def _spare(self) -> int:
+        return max(0, self._budget - self.study.calls)
+
+    def _has_explored(self) -> bool:
+        if (state := self.study.state) is None:
+            return False
+        calls, limit = state.history[-1].calls, tuning.most_exploring_runs(self.study.space.dim)
+        # A biased model cannot fit the data, and restarts will not change that.
+        has_stalled = len(state.restart) > 0 and calls >= limit // tuning.STALLED_SHARE
+        return has_stalled or calls >= min(self._budget // 2, limit) or not self.study.objections()
+
+    def _run(self, requests: Sequence[Request]) -> None:
+        self._runner.start(requests)
+        try:
+            while self._runner.in_flight:
+                self._runner.collect()
+        except InputError as error:
+            raise InputError(f"In the cheap model: {error}") from error
+        self.study.provenance.after_runs()
