@@ -31,7 +31,11 @@ def script(tmp_path, monkeypatch, capsys):
     return run
 
 
-def test_the_paper_from_references_to_figures(script, tmp_path):
+def test_the_paper_from_references_to_figures(script, tmp_path, monkeypatch):
+    for name in ("FINE_CHAINS", "FINAL_CHAINS", "FINAL_DRAWS", "INTERIM_DRAWS"):
+        monkeypatch.setattr(f"gp_inverse.learning.tuning.{name}", 100)  # No accuracy is needed.
+    monkeypatch.setattr("gp_inverse.learning.tuning.CHAINS_PER_DIMENSION", 2)
+    monkeypatch.setattr("gp_inverse.smc.tuning.GRADIENT_DIMENSIONS", 100)
     assert "effective_sample_size" in script("paper.references")
     for example in ("gaussian", "diffusion", "lung"):
         assert script("paper.experiments", example).count("out of budget") >= 4
@@ -142,7 +146,7 @@ def test_train_explains_a_mistake_before_any_run(line, message, train, capsys):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_benchmark_model_is_the_same_in_a_batch(name):
     benchmark = PROBLEMS[name](np.random.default_rng(0))
-    x = gi.ActiveLearner(benchmark.problem(), seed=0).ask(5).numpy()
+    x = gi.ActiveLearner(benchmark.problem(), seed=0, max_cheap_calls=0).ask(5).numpy()
     np.testing.assert_allclose(benchmark.model(x), [benchmark.model(row) for row in x], 1e-9)
 
 

@@ -188,7 +188,8 @@ def test_a_result_pickles_and_its_surrogate_takes_any_points(method):
     assert result.emulator(points)[0].equal(found.emulator(points)[0])
     for function in (result.surrogate.log_likelihood, *vars(acquisition).values()):
         if function is not None and function is not acquisition.select:
-            batched = function(points.view(3, 4, 2)).flatten(0, 1)
+            batched = function(points.view(3, 4, 2))
+            batched = batched if function is acquisition.error_covariance else batched.flatten(0, 1)
             torch.testing.assert_close(batched, function(points.double().numpy()))
     with pytest.raises(gi.InputError, match=r"\(\.\.\., 2\)"):
         result.surrogate.log_likelihood(points[:, :1])

@@ -72,6 +72,7 @@ class ResidualApproximation(Approximation):
 
     def _error_covariance(self, points: Tensor) -> Tensor:
         """To first order: the residuals times their errors."""
+        points = self.likelihood.rows(points)[0]
         projection, inputs = self.likelihood.projection, self.likelihood.inputs(points)
         slopes = projection.predict(inputs)[0] * self.likelihood.weights(points)
         return projection.error_covariance(inputs, slopes)
