@@ -98,6 +98,21 @@ def test_shares_stay_shares_under_the_users_binomial():
     assert 0 <= mean.min() <= mean.max() <= 1
 
 
+def test_very_many_counts_need_only_their_expansion():
+    shape = np.linspace(-1, 1, 20_000)
+    observed = np.random.default_rng(0).poisson(np.exp(0.4 * shape))
+    problem = gi.InverseProblem(
+        lambda x: np.exp(x[0] * shape), Normal(0, 1), observed, gi.PoissonNoise()
+    )
+    result, x = gi.solve(problem, max_calls=40, seed=0, progress=False), np.linspace(0.3, 0.5, 401)
+    exact = np.array([stats.poisson.logpmf(observed, np.exp(k * shape)).sum() for k in x[::40]])
+    assert result.converged
+    assert not result.surrogate.likelihood.is_slow
+    found = result.surrogate.log_likelihood(x[::40, None]).numpy()
+    near = exact > exact.max() - 6
+    np.testing.assert_allclose(found[near], exact[near], atol=0.1)
+
+
 def test_the_users_law_has_a_place_for_a_missing_observation():
     observed, scales = np.array([1.0, np.nan, 0.5, 2.0]), torch.tensor([1.0, 2, 3, 4]).double()
     covariance, seen = (0.5 + scales.diag()).numpy(), [0, 2, 3]

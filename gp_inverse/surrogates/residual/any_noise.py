@@ -77,6 +77,15 @@ def _derivatives(
     return slopes[0], (behind - ahead) / (2 * tuning.CURVATURE_STEP)
 
 
+def _holds(expansion: Expansion, data: TrainingData) -> bool:
+    """Whether it gives the log likelihood of every run in the posterior. With very many
+    observations it mostly does, and then nothing need grow with their number."""
+    gap = data.log_likelihood.max() - data.log_likelihood
+    errors = expansion.top - expansion.rows.square().sum(-1) / 2 - data.log_likelihood
+    inside = gap < tuning.POSTERIOR_GAP_PER_PARAMETER * (data.x.shape[1] + 2)
+    return not len(data.noise_levels) and bool(errors[inside].abs().max() < tuning.EXPANSION_ERROR)
+
+
 class AnyNoise(EmulatedLikelihood):
     def __init__(
         self,
@@ -90,15 +99,18 @@ class AnyNoise(EmulatedLikelihood):
         self._quadratic = GaussianMisfit(emulator, [Block(0, rows.shape[1], rows)], no_levels)
         projection, observations = self._quadratic.projection, len(noise.observed)
         super().__init__(projection, data.x.shape[1], data.noise_levels, rows.shape[1])
-        self.row_elements = max(projection.runs, observations)
         self._noise, self._links, self._top = noise, links, expansion.top
         self._constant = expansion.constant
         self._to_linked = projection.bases[0] @ expansion.to_linked
         self._centre = expansion.centre - projection.offsets @ self._to_linked
         self.squared_lengths = (self._to_linked / expansion.unit).square().sum(-1)
-        self.is_slow = observations > tuning.MANY_OBSERVATIONS
+        self._is_quadratic = observations > tuning.VAST_OBSERVATIONS and _holds(expansion, data)
+        self.is_slow = observations > tuning.MANY_OBSERVATIONS and not self._is_quadratic
+        self.row_elements = max(projection.runs, 0 if self._is_quadratic else observations)
 
     def quantile(self, points: Tensor, q: float) -> Tensor:
+        if self._is_quadratic:
+            return self._top + self._quadratic.quantile(points, q)
         projection = self.projection
         means, uncertainty = projection.predict(self.inputs(points))
         outputs = self._links.inverse(torch.addmm(self._centre, means, self._to_linked))

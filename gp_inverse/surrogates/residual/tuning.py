@@ -34,4 +34,6 @@ CURVATURE_STEP = 0.5  # noise levels: long enough to see a kink, such as a Lapla
 LEAST_CURVATURE = 0.02  # relative to independent Gaussian noise: about that of errors that last
 HEADROOM = 4.0  # standard deviations: a bound so far off cuts nothing
 MANY_OBSERVATIONS = 300  # from here on, the likelihood costs more than the emulator
+VAST_OBSERVATIONS = 10_000  # and from here on, a round takes minutes unless its expansion will do
+POSTERIOR_GAP_PER_PARAMETER, EXPANSION_ERROR = 1.5, 0.2  # where it must hold, and how well
 STAND_IN_POWER = 0.5  # it is easier to temper on to a narrower posterior than to a wider one
