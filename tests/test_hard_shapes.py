@@ -141,10 +141,10 @@ def test_a_stalled_poor_fit_is_first_reheated():
     problem = decay.problem(
         noise=gi.GaussianNoise(0.02), simulator=lambda x: decay(x) + 0.2 * np.sin(3 * x[0])
     )
-    result = gi.solve(problem, max_calls=58, seed=0, stop=NEVER, **LIGHT)
-    reheated = result.runs.x[np.array(result.runs.purposes) == "restart"][:12]
+    result = gi.solve(problem, max_calls=50, seed=0, stop=NEVER, **LIGHT)
+    reheated = result.runs.x[np.array(result.runs.purposes) == "restart"][:8]
     widths = abs(reheated - result.samples.numpy().mean(0)) / result.samples.numpy().std(0)
-    assert len(reheated) == 12
+    assert len(reheated) == 8
     assert np.median(widths) > 10
     assert np.median(abs(np.log(reheated / decay.truth))) < 0.5  # The prior is far wider.
 

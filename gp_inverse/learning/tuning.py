@@ -40,7 +40,7 @@ RESTARTS, MOST_RESTART_RUNS = 2, 130  # a model that cannot fit its data pays fo
 
 def reheating_runs(dim: int) -> int:
     """Enough to follow a valley for some way in each direction."""
-    return min(6 * dim, 48)
+    return min(4 * dim, 40)
 
 
 def exploration_runs(dim: int) -> int:
