@@ -40,6 +40,7 @@ _HOMES = {
     "problem.random_field": ["KarhunenLoeveField"],
     "result": ["Result"],
     "runs.command": ["CommandSimulator"],
+    "runs.job_queue": ["JobQueue"],
     "runs.umbridge": ["UMBridgeSimulator"],
     "smc.sampler": ["SMCSettings"],
     "smc.standalone": ["sample_smc"],
@@ -98,6 +99,7 @@ if TYPE_CHECKING:
     from gp_inverse.problem.random_field import KarhunenLoeveField
     from gp_inverse.result import Result
     from gp_inverse.runs.command import CommandSimulator
+    from gp_inverse.runs.job_queue import JobQueue
     from gp_inverse.runs.umbridge import UMBridgeSimulator
     from gp_inverse.smc.sampler import SMCSettings
     from gp_inverse.smc.standalone import sample_smc
@@ -124,6 +126,7 @@ __all__ = [
     "GroupedNoise",
     "InputError",
     "InverseProblem",
+    "JobQueue",
     "KarhunenLoeveField",
     "LogNormalNoise",
     "NegativeBinomialNoise",

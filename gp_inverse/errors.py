@@ -20,6 +20,10 @@ class SimulatorError(GPInverseError, RuntimeError):
     """A run failed, or all of the first runs did."""
 
 
+class LostRunError(SimulatorError):
+    """A run was ended from outside, as by a scheduler's signal. It is made again."""
+
+
 class NumericalError(GPInverseError, RuntimeError):
     """A factorisation or the sampler could not go on."""
 

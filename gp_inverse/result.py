@@ -304,6 +304,19 @@ class Result:
             import arviz_base
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install arviz-base") from error
+        return self._labelled(arviz_base.from_dict(self._arviz_groups()))
+
+    def to_inference_data(self) -> Any:
+        """The draws as the installed `arviz` takes them: its `InferenceData` before version 1."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_inference_data needs ArviZ: pip install arviz") from error
+        if not arviz.__version__.startswith("0."):
+            return self.to_arviz()
+        return self._labelled(arviz.from_dict(**self._arviz_groups()))
+
+    def _arviz_groups(self) -> dict[str, Any]:
         posterior: dict[str, np.ndarray] = {}
         for name, draws in self.columns().items():
             # A tree takes "/" for a path, and these two for its dimensions.
@@ -314,12 +327,11 @@ class Result:
         groups = {"posterior": posterior}
         if len(self.observations):
             groups["observed_data"] = {"observations": self.observations}
-        tree = arviz_base.from_dict(groups)
-        tree["posterior"].attrs |= {
-            "inference_library": "gp_inverse",
-            "stop_reason": self.stop_reason,
-        }
-        return tree
+        return groups
+
+    def _labelled(self, data: Any) -> Any:
+        data["posterior"].attrs.update(inference_library="gp_inverse", stop_reason=self.stop_reason)
+        return data
 
     def __repr__(self) -> str:
         return (

@@ -36,6 +36,14 @@ def solve(simulator=model, **options):
     )
 
 
+def only_once(path):
+    try:
+        path.touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
 def calls_logged(folder):
     path = Path(folder) / "calls"
     return path.read_text().splitlines() if path.exists() else []

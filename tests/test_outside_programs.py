@@ -1,6 +1,10 @@
+import json
 import socket
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import numpy as np
@@ -178,11 +182,16 @@ def test_a_program_that_vanishes_is_not_a_failing_region(tmp_path):
 
 
 @pytest.fixture
-def server():
+def server(request):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     process = subprocess.Popen(
-        [sys.executable, Path(__file__).with_name("umbridge_server.py"), str(port)],
+        [
+            sys.executable,
+            Path(__file__).with_name("umbridge_server.py"),
+            str(port),
+            getattr(request, "param", "2"),
+        ],
         stderr=subprocess.DEVNULL,
     )
 
@@ -234,3 +243,37 @@ def test_a_server_that_goes_away_is_a_setup_error(server, tmp_path):
     np.testing.assert_allclose(stored.samples.mean(0), 0.5, atol=0.02)
     with pytest.raises(gi.SetupError, match="cannot be reached"):
         gi.UMBridgeSimulator(url, retries=0)
+
+
+@pytest.mark.parametrize("server", ["1"], indirect=True)
+def test_time_in_the_servers_queue_is_not_the_runs_own(server):
+    simulator = gi.UMBridgeSimulator(server[0], config={"sleep": 0.25}, timeout=1.5)
+    with ThreadPoolExecutor(10) as threads:
+        outputs = list(threads.map(simulator, [np.array([0.1 * a, 0]) for a in range(10)]))
+    np.testing.assert_allclose(np.array(outputs)[:, 0], 0.1 * np.arange(10))
+
+
+@pytest.mark.parametrize(("status", "message"), [(504, "proxy"), (500, "mesh is inverted")])
+def test_a_run_that_a_server_answers_with_an_error_is_sent_once(status, message):
+    runs = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def answer(self):
+            self.rfile.read(int(self.headers["Content-Length"] or 0))
+            is_a_run = self.path == "/Evaluate"
+            runs.extend([self.path] * is_a_run)
+            self.send_response(status if is_a_run else 200)
+            self.send_header("EXCEPTION_WHAT", "the mesh is inverted")  # As cpp-httplib does.
+            self.end_headers()
+            about = {"models": ["forward"], "inputSizes": [2], "outputSizes": [1]}
+            self.wfile.write(b"" if is_a_run else json.dumps(about).encode())
+
+        do_GET = do_POST = answer
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        simulator = gi.UMBridgeSimulator(f"http://127.0.0.1:{server.server_port}")
+        with pytest.raises(gi.SimulatorError, match=message):
+            simulator(AWKWARD)
+        server.shutdown()
+    assert len(runs) == 1

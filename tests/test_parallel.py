@@ -15,10 +15,11 @@ import pytest
 import study_process
 from distributed import Client, LocalCluster, get_task_stream
 from helpers import LIGHT, NEVER, Linear, is_gone, standard_normal, wait_until
-from study_process import calls_logged, logged, model, solve
+from study_process import calls_logged, logged, model, only_once, solve
 
 import gp_inverse as gi
 from gp_inverse.cli import main
+from scripts.checks import injected_faults
 
 
 @pytest.fixture(scope="module")
@@ -39,14 +40,6 @@ def client():
         Client(cluster) as client,
     ):
         yield client
-
-
-def only_once(path):
-    try:
-        path.touch(exist_ok=False)
-    except FileExistsError:
-        return False
-    return True
 
 
 def test_local_workers_and_threads_give_the_serial_samples(serial):
@@ -216,3 +209,88 @@ def test_a_simulator_that_grows_large_keeps_its_worker():
     problem = gi.InverseProblem(simulator, standard_normal(2), [0.0, 0.0], gi.GaussianNoise(1.0))
     result = gi.solve(problem, timeout=60, max_calls=3, initial_calls=3, **LIGHT)
     assert len(set(result.runs.outputs[:, 0])) == 1
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_a_run_whose_local_worker_is_killed_is_made_again(number, serial, tmp_path):
+    def simulator(x):
+        if only_once(tmp_path / "killed"):
+            os.kill(os.getpid(), number)
+        return model(x)
+
+    assert solve(simulator, workers=2).samples.equal(serial)
+
+
+@pytest.mark.parametrize("place", ["here", "local", "dask"])
+def test_a_simulator_may_start_processes_and_threads(place, request):
+    def simulator(x):
+        import multiprocessing
+
+        import joblib
+
+        for _ in range(4):
+            with multiprocessing.get_context("fork").Pool(3) as pool:
+                first = pool.map(abs, [x[0]])
+                pool.map_async(time.sleep, [600] * 3)  # Only SIGTERM ends these.
+        second = joblib.Parallel(2)(joblib.delayed(abs)(value) for value in x)
+        joblib.externals.loky.get_reusable_executor().shutdown()
+        with ThreadPoolExecutor(2) as threads:
+            return [*first, *threads.map(abs, second)]
+
+    where = {"local": {"workers": 2}, "here": {}}.get(place)
+    if where is None:
+        where = {"executor": request.getfixturevalue("client").get_executor()}
+    result = solve(simulator, max_calls=2, initial_calls=2, **where)
+    np.testing.assert_array_equal(result.runs.outputs, np.abs(result.runs.x[:, [0, 0, 1]]))
+
+
+def test_a_setup_error_on_dask_loses_no_run_in_flight(client, tmp_path):
+    def simulator(x):
+        if only_once(tmp_path / "slow"):
+            wait_until((tmp_path / "raised").exists)
+            time.sleep(0.5)
+            return model(x)
+        (tmp_path / "raised").touch()
+        raise gi.SetupError("the scratch disk is full")
+
+    with pytest.raises(gi.SetupError, match="scratch"):
+        solve(simulator, executor=client.get_executor(), run_dir=tmp_path / "study")
+    assert gi.load(tmp_path / "study").calls == 1
+
+
+@pytest.mark.parametrize(("place", "timeout"), [("dask", None), ("dask", 600), ("threads", None)])
+def test_a_program_on_a_standing_executor_ends_with_its_study(place, timeout, request, tmp_path):
+    log, threads = tmp_path / "pids", ThreadPoolExecutor(2)
+    script = f"echo $$ >> {log}; exec sleep 600 # {{{{ x[0] }}}} {{{{ x[1] }}}}"
+    simulator = gi.CommandSimulator(["sh", "-c", script], names=["x[0]", "x[1]"], work_dir=tmp_path)
+    executor = request.getfixturevalue("client").get_executor() if place == "dask" else threads
+
+    def interrupt():
+        wait_until(log.exists)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
+
+    threading.Thread(target=interrupt).start()
+    with pytest.raises(SystemExit):
+        solve(simulator, executor=executor, timeout=timeout, run_dir=tmp_path / "study")
+    wait_until(lambda: all(is_gone(int(pid)) for pid in log.read_text().split()))
+    assert gi.load(tmp_path / "study").calls == 0
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_injected_faults_lose_no_run(seed, client, tmp_path):
+    found = injected_faults.trial(seed, tmp_path, client.cluster if seed % 2 else None)
+    assert len(found.faults) >= 4
+    assert found.divergence < 0.01
+
+
+@pytest.mark.parametrize(
+    ("system", "lines"),
+    [("slurm", ["--cpus-per-task=16", "--mem=2048M"]), ("pbs", ["ncpus=16:mem=2048mb"])],
+)
+def test_a_job_asks_for_the_cores_and_memory_of_one_run(system, lines, tmp_path):
+    queue = gi.JobQueue(
+        system, jobs=2, cores=16, memory="2GiB", walltime="1:00:00", interface="lo", logs=tmp_path
+    )
+    with queue.cluster() as cluster:
+        script = cluster.job_script()
+    assert all(line in script for line in [*lines, "--nthreads 1", "OMP_NUM_THREADS=16"])

@@ -1,11 +1,14 @@
 import csv
 import math
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import arviz
+import arviz_stats
 import numpy as np
 import pytest
 from helpers import LIGHT, Linear
+from matplotlib import pyplot
 from torch.distributions import LogNormal, Normal
 
 import gp_inverse as gi
@@ -65,11 +68,22 @@ def test_samples_are_exact_and_no_name_is_a_formula(result, tmp_path):
     np.testing.assert_array_equal(np.array(rows, dtype=float)[:, :3], result.samples)
 
 
-def test_arviz_reads_the_draws(result):
-    tree = result.to_arviz()
-    summary = arviz.summary(tree["posterior"].to_dataset(), round_to="none")
-    np.testing.assert_allclose(summary["mean"][:3], result.samples.mean(0))
-    assert list(summary.index)[-1] == "noise"
+def test_both_generations_of_arviz_read_the_draws(result):
+    plain = replace(result, names=["a", "b", "c/d"])
+    data, tree = plain.to_inference_data(), plain.to_arviz()
+    for summary in (arviz.summary(data, round_to="none"), arviz_stats.summary(tree, round_to=12)):
+        np.testing.assert_allclose(summary["mean"][:3], result.samples.mean(0))
+        assert list(summary.index) == ["a", "b", "c_per_d", "noise"]
+    arviz.plot_pair(data)
+    assert len(pyplot.gcf().axes) >= 6
+    pyplot.close("all")
+
+
+def test_the_new_arviz_plots_the_tree(result):
+    plots = pytest.importorskip("arviz_plots")
+    plots.plot_pair(replace(result, names=["a", "b", "c"]).to_arviz(), backend="matplotlib")
+    assert len(pyplot.gcf().axes) >= 10
+    pyplot.close("all")
 
 
 def test_thirty_parameters_are_paired_by_correlation():

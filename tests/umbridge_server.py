@@ -1,4 +1,4 @@
-"""The real UM-Bridge server, on loopback: python umbridge_server.py PORT"""
+"""The real UM-Bridge server, on loopback: python umbridge_server.py PORT WORKERS"""
 
 import math
 import sys
@@ -29,4 +29,4 @@ class Model(umbridge.Model):
 
 if __name__ == "__main__":
     web.run_app = partial(web.run_app, host="127.0.0.1", print=None)
-    umbridge.serve_models([Model("nan model")], int(sys.argv[1]), max_workers=2)
+    umbridge.serve_models([Model("nan model")], int(sys.argv[1]), max_workers=int(sys.argv[2]))

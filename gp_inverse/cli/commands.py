@@ -2,9 +2,7 @@
 
 import shutil
 import sys
-from collections.abc import Iterator
-from concurrent.futures import Executor
-from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from importlib import resources
 from pathlib import Path
@@ -14,8 +12,9 @@ import torch
 
 import gp_inverse as gi
 from gp_inverse.cli import CONVERGED, ERROR, NOT_CONVERGED
+from gp_inverse.cli.places import executor_at
 from gp_inverse.cli.problem_file import read_problem_file
-from gp_inverse.errors import InputError, SetupError, SimulatorError
+from gp_inverse.errors import InputError, SimulatorError
 from gp_inverse.limits import MAX_RUNS
 from gp_inverse.numerics.randomness import CPU
 from gp_inverse.runs.records import Purpose, Request, Run
@@ -33,7 +32,11 @@ def run(problem: Path, run_dir: Path | None, max_calls: int | None, workers: int
         raise InputError(
             f"{problem.name}: [run] needs max_calls, the most runs that you can spend."
         )
-    with _executor_at(stated.scheduler) as executor:
+    place: gi.JobQueue | str | None = stated.scheduler
+    if stated.cluster is not None:
+        place = replace(stated.cluster, jobs=options.setdefault("workers", stated.cluster.jobs))
+        print("Waiting for the first job to start ...", file=sys.stderr, flush=True)
+    with executor_at(place) as executor:
         result = gi.solve(stated.problem, executor=executor, **options)
     return _conclude(result, options["run_dir"])
 
@@ -56,7 +59,9 @@ def check(problem: Path) -> int:
         median = prior.reference_draws[0].numpy()
         _say("Trying one run at a draw of the prior, as its medians are not allowed ...")
     median = stated.problem.layout.full(median[None])[0]
-    with _executor_at(stated.scheduler) as executor:
+    with executor_at(
+        replace(stated.cluster, jobs=1) if stated.cluster else stated.scheduler
+    ) as executor:
         request, timeout = Request(0, median, Purpose.PRIOR), stated.options.get("timeout")
         run_once = partial(run_alone, request=request, executor=executor, timeout=timeout)
         _judge(run_once(stated.problem.simulator), stated.problem)
@@ -122,20 +127,3 @@ def _glimpse(values: np.ndarray) -> str:
     if len(values) > 8:
         return f"{_glimpse(values[:5])}, ..., {_glimpse(values[-2:])}"
     return ", ".join(f"{value:.6g}" for value in values)
-
-
-@contextmanager
-def _executor_at(scheduler: str | None) -> Iterator[Executor | None]:
-    if scheduler is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-
-        client = Client(scheduler, set_as_default=False)
-    except ImportError as error:
-        raise SetupError('[run] scheduler needs Dask: pip install "dask[distributed]"') from error
-    except (OSError, ValueError) as error:
-        raise SetupError(f"[run] scheduler {scheduler!r} cannot be reached: {error}") from error
-    with client:
-        yield client.get_executor()

@@ -1,5 +1,6 @@
 """The TOML problem file. docs/problem-file.md lists every key."""
 
+import math
 import sys
 import tomllib
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 
 from gp_inverse.cli.families import read_distribution
 from gp_inverse.cli.noise_models import columns_named, is_a_model, read_model, with_limits
+from gp_inverse.cli.places import read_job_queue
 from gp_inverse.cli.python_simulator import PythonSimulator, named_function
 from gp_inverse.cli.sections import NUMBER, Section, suggestion
 from gp_inverse.errors import InputError, SetupError
@@ -20,6 +22,7 @@ from gp_inverse.noise.gaussian import GaussianNoise
 from gp_inverse.numerics.randomness import resolve_device
 from gp_inverse.problem.inverse_problem import InverseProblem
 from gp_inverse.runs.command import CommandSimulator
+from gp_inverse.runs.job_queue import JobQueue
 from gp_inverse.runs.umbridge import UMBridgeSimulator
 from gp_inverse.surrogates.methods import METHODS, choose_surrogate
 from gp_inverse.tables.columns import Dialect, read_columns
@@ -32,7 +35,7 @@ _RUN_KEYS: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(_COUNTS, (int,)),
     **dict.fromkeys([*_CHOICES, "device", "scheduler", "run_dir", "earlier_runs"], (str,)),
     **dict.fromkeys(["asynchronous", "adaptive", "progress"], (bool,)),
-    **dict.fromkeys(["timeout", "max_cheap_calls"], NUMBER),
+    **dict.fromkeys(["timeout", "max_cheap_calls", "outage_wait"], NUMBER),
 }
 _SIMULATOR_KEYS = {
     "command": ["templates", "files", "output", "column", "work_dir", "keep"],
@@ -50,6 +53,7 @@ class ProblemFile:
     options: dict[str, Any]
     scheduler: str | None
     noise_text: str
+    cluster: JobQueue | None = None
 
 
 def read_problem_file(path: Path) -> ProblemFile:
@@ -86,7 +90,17 @@ def _line_of(error: tomllib.TOMLDecodeError, text: str) -> str:
 
 
 def _read(file: Section, base: Path) -> ProblemFile:
-    file.allow(["simulator", "cheap_simulator", "parameters", "constraint", "observations", "run"])
+    file.allow(
+        [
+            "simulator",
+            "cheap_simulator",
+            "parameters",
+            "constraint",
+            "observations",
+            "run",
+            "cluster",
+        ]
+    )
     parameters, observations = file.table("parameters"), file.table("observations")
     prior, constraint = _parameters(parameters, file, base)
     options = _run_options(Section("run", file.get("run", dict) or {}), base)
@@ -108,7 +122,10 @@ def _read(file: Section, base: Path) -> ProblemFile:
                 simulator, prior, values, noise, constraint=constraint, cheap_simulator=cheap
             )
     scheduler = options.pop("scheduler", None)
-    return ProblemFile(problem, options, scheduler, str(observations.entries["noise"]))
+    cluster = read_job_queue(file.table("cluster"), base) if "cluster" in file else None
+    if cluster and scheduler:
+        raise InputError("give either [cluster] or run.scheduler, not both.")
+    return ProblemFile(problem, options, scheduler, str(observations.entries["noise"]), cluster)
 
 
 def _parameters(section: Section, file: Section, base: Path) -> tuple[dict[str, Any], Any]:
@@ -154,7 +171,7 @@ def _run_options(section: Section, base: Path) -> dict[str, Any]:
                 )
         elif key in ("run_dir", "earlier_runs"):
             options[key] = base / Path(_portable(value)).expanduser()
-        elif key == "timeout":
+        elif key == "timeout" or (key == "outage_wait" and value not in (0, math.inf)):
             check_positive(section.path(key), value)
     with section.blamed("device"):
         resolve_device(options.get("device"))
@@ -181,8 +198,14 @@ def _simulator(section: Section, base: Path, options: dict[str, Any]) -> Any:
             return PythonSimulator(base / _portable(file), name)
     if kinds == ["umbridge"]:
         server = section.table("umbridge")
-        server.allow(["url", "model", "config"])
-        url, given = server.require("url", str), server.given({"model": (str,), "config": (dict,)})
+        kinds_of: dict[str, tuple[type, ...]] = {
+            "model": (str,),
+            "config": (dict,),
+            "retries": (int,),
+            "startup_timeout": NUMBER,
+        }
+        server.allow(["url", *kinds_of])
+        url, given = server.require("url", str), server.given(kinds_of)
         with server.blamed():
             return UMBridgeSimulator(url, timeout=timeout, **given)
     given = section.given(

@@ -1,7 +1,7 @@
 """Reading a TOML table so that each mistake names its key and suggests the right one."""
 
 import difflib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -53,7 +53,7 @@ class Section:
             raise InputError(f"{self.path(key) if self.name else f'the table [{key}]'} is missing.")
         return self.get(key, *kinds)
 
-    def given(self, kinds: dict[str, tuple[type, ...]]) -> dict[str, Any]:
+    def given(self, kinds: Mapping[str, tuple[type, ...]]) -> dict[str, Any]:
         return {key: self.get(key, *kinds[key]) for key in kinds if key in self}
 
     def texts(self, key: str) -> list[str]:

@@ -27,7 +27,7 @@ class Provenance:
     """Keeps the simulator's fingerprint in the run directory, and follows up a change of it.
 
     Attributes:
-        repeats: The stored runs that were made again for that. They count as calls.
+        repeats: The stored runs that were made again, for that or as controls. They count as calls.
     """
 
     def __init__(self, space: Space, store: Store | None, ledger: Ledger) -> None:
@@ -79,6 +79,11 @@ class Provenance:
         self._changes = []
         self.note()
 
+    def count_repeat(self, run: Run, label: str) -> None:
+        if self._store:
+            self._store.write_repeat(run, label)
+        self.repeats += 1
+
     def after_runs(self) -> None:
         """A study may be killed at any moment, so what its runs change is noted as it goes."""
         if (now := time.monotonic()) >= self._next_look:
@@ -115,8 +120,7 @@ class Provenance:
                 raise _NoRunToSpareError
             # A run's index gives its seed, and no study reaches this one.
             found = run_once(Request(stored.index + attempt * _FAR_INDEX, stored.x, stored.purpose))
-            store.write_repeat(found := replace(found, index=stored.index), digest)
-            self.repeats += 1
+            self.count_repeat(found := replace(found, index=stored.index), digest)
             return found
 
         return repeat

@@ -2,6 +2,8 @@
 
 import json
 import math
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +21,7 @@ from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.learning.provenance import Provenance
 from gp_inverse.learning.rounds import Rounds
 from gp_inverse.learning.state import Snapshot, State
+from gp_inverse.learning.streaks import Streaks, cause_of
 from gp_inverse.numerics.autodiff import plain_tensors
 from gp_inverse.numerics.randomness import derive_seed
 from gp_inverse.result import CONVERGED, UNFINISHED, Result, empty_samples
@@ -58,6 +61,11 @@ class Study:
         self.state = State.from_arrays(stored or {}, self._fingerprint, self.space.device)
         self._fit: Fit | None = None
         self.provenance = Provenance(self.space, store, self.ledger)
+        self.streaks = Streaks(self.space, self.ledger, store, self.provenance)
+        self._earlier_states: deque[State] = deque(maxlen=tuning.STATES_KEPT)
+        # A run that is lost but still pending will be made again, just as the rounds saw it.
+        if self._missing_runs() - {request.index for request in self.ledger.pending}:
+            self.forget_rounds()
         if store:
             self._surrogate_sources = Sources(
                 {"model": rounds.surrogate, "constraint": self.space.problem.constraint},
@@ -93,6 +101,19 @@ class Study:
         if self.store:
             self.store.write_derived("checkpoint", {})
         self.state = self._fit = None
+        self._earlier_states.clear()
+
+    def put_back(self, runs: Sequence[Run]) -> None:
+        """Make failed runs pending again, and undo the rounds that have seen them."""
+        gone = {run.index for run in runs}
+        if self.state and gone.intersection(self.state.latest.runs):
+            clean = [past for past in self._earlier_states if gone.isdisjoint(past.latest.runs)]
+            self.forget_rounds()
+            if clean:
+                self.state = clean.pop()
+                self._earlier_states.extend(clean)
+                self._store_state()
+        self.ledger.put_back(runs)
 
     def latest_fit(self) -> Fit | None:
         return None if self.state is None else self._fit_of(self.state.latest)
@@ -104,6 +125,8 @@ class Study:
             if runs and not any(map(self.space.succeeded, runs)):
                 return ["no run has given a finite value yet"]
             return ["there has been no round yet"]
+        if missing := self._missing_runs():
+            return [f"{len(missing)} runs that the last round used are missing"]
         return self.rounds.rule.objections(self.state.history, self.space.dim)
 
     def record(self, run: Run) -> None:
@@ -138,8 +161,7 @@ class Study:
         first = next((run for run in runs if run.error), runs[0])
         point = dict(zip(self.space.problem.names, first.x.tolist()))
         return SimulatorError(
-            f"The first {len(runs)} runs all failed. At {point}:\n"
-            f"{first.error or 'The simulator returned NaN or infinity.'}"
+            f"The first {len(runs)} runs all failed. At {point}:\n{cause_of(first)}"
         )
 
     def update(self, *, early: bool = False) -> bool:
@@ -160,6 +182,7 @@ class Study:
             self.state, self._fit = self.rounds.advance(
                 last, runs, self.companion.before_round(usable, last)
             )
+        self._earlier_states.extend(last[:1] if last else ())
         self._store_state()
         return True
 
@@ -190,7 +213,7 @@ class Study:
                 state = self.rounds.retested(state, self._fit_of(state.latest))
         problem, runs, objections = self.space.problem, self.ledger.runs, self.objections()
         converged = not objections and not self.unseen_runs()
-        warnings = list(self.provenance.warnings)
+        warnings = [*self.provenance.warnings, *self.streaks.warnings]
         if converged and not self.rounds.rule.validate:
             warnings.append(
                 "It stopped by the paper's rule, which looks only at the change between rounds."
@@ -241,6 +264,10 @@ class Study:
             with plain_tensors():
                 chosen = self.companion.first_points(visited, count, self.initial_calls, seed)
         return space.parameters.sample(count, seed) if chosen is None else chosen
+
+    def _missing_runs(self) -> set[int]:
+        used = set(self.state.latest.runs if self.state else ())
+        return used - {run.index for run in self.ledger.runs}
 
     def _store_state(self) -> None:
         if self.store and self.state:

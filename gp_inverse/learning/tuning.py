@@ -56,6 +56,14 @@ BY_CHANCE = 0.002  # an edge stands once scattered failures are this unlikely to
 FIRST_FAILURES = 8  # even if half of the prior fails, so many in a row happen once in 256
 
 
+# Outages
+STREAK_BY_CHANCE = 0.001  # failures in a row that are less likely than this are tested
+SHORTEST_STREAK = 5  # a test costs a run, and fewer failures pass for scattered ones
+LONGEST_STREAK = 12  # however often it fails. Each control that works lengthens it
+MOST_ATTEMPTS = 3  # a run that is lost so often may be what brings its worker down
+STATES_KEPT = 4  # to go back to, when failures that rounds have seen turn out to be an outage
+
+
 def probes_per_edge(dim: int) -> int:
     """Near the posterior: a few for each direction in which the edge can tilt."""
     return 10 + 4 * min(dim, 6)

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 
-class _Loan:
-    """Of one generator. Threads share it, so the first to come saves its state, and the last to
+class Loan:
+    """Of one global. Threads share it, so the first to come saves its state, and the last to
     go puts that back. A thread that rewound it earlier would make the others repeat their draws."""
 
     def __init__(self) -> None:
@@ -34,7 +34,7 @@ class _Loan:
                     restore(self._state)
 
 
-_PYTHON, _NUMPY, _TORCH, _CUDA = (_Loan() for _ in range(4))
+_PYTHON, _NUMPY, _TORCH, _CUDA = (Loan() for _ in range(4))
 
 
 @contextmanager

@@ -52,5 +52,14 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-        return dict(archive)
+    with path.open("rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                # NumPy may stop short of the checksum, if the damage is in an array's shape.
+                if damaged := archive.zip.testzip():
+                    raise zipfile.BadZipFile(f"{damaged} fails its checksum")
+                return dict(archive)
+        except MemoryError:
+            raise
+        except Exception as error:  # One wrong byte can make the zip reader raise nearly anything.
+            raise zipfile.BadZipFile(repr(error)) from error

@@ -1,5 +1,6 @@
 """One call of a simulator, wherever it happens. Importing this does not import torch."""
 
+import subprocess
 import time
 import traceback
 from collections.abc import Callable
@@ -7,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gp_inverse.errors import SetupError, SimulatorError
+from gp_inverse.errors import LostRunError, SetupError, SimulatorError
 from gp_inverse.numerics.arrays import as_array
 from gp_inverse.numerics.seeding import seeded_call
+from gp_inverse.runs.processes import was_ended_from_outside
 from gp_inverse.runs.records import Outcome
 
 _LONGEST_ERROR = 20_000
@@ -28,8 +30,15 @@ def call(simulator: Callable[[np.ndarray], Any], x: np.ndarray, seed: int = 1) -
     except (Exception, SystemExit) as error:  # Wrapped scripts report a failure by sys.exit.
         explained = isinstance(error, SimulatorError) and not error.__cause__
         text = str(error) if explained else current_traceback()
-        return Outcome(None, text[-_LONGEST_ERROR:] or repr(error), time.perf_counter() - started)
+        text, seconds = text[-_LONGEST_ERROR:] or repr(error), time.perf_counter() - started
+        return Outcome(None, text, seconds, is_lost=_is_lost(error))
     return Outcome(outputs.ravel(), "", time.perf_counter() - started, outputs.shape)
+
+
+def _is_lost(error: BaseException) -> bool:
+    if isinstance(error, subprocess.CalledProcessError):
+        return was_ended_from_outside(error.returncode)
+    return isinstance(error, LostRunError)
 
 
 def current_traceback() -> str:

@@ -3,7 +3,6 @@
 import os
 import re
 import shutil
-import signal
 import subprocess
 import tempfile
 import time
@@ -13,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from gp_inverse.errors import GPInverseError, InputError, SetupError, SimulatorError
+from gp_inverse.errors import GPInverseError, InputError, LostRunError, SetupError, SimulatorError
 from gp_inverse.limits import check_positive
 from gp_inverse.numerics.arrays import as_array
-from gp_inverse.runs.processes import guarded
+from gp_inverse.runs.cancelling import wait_for
+from gp_inverse.runs.processes import guarded, was_ended_from_outside
 from gp_inverse.runs.templates import Template, fill
 from gp_inverse.tables.outputs import read_outputs
 
@@ -129,9 +129,10 @@ class CommandSimulator:
             raise
         except Exception as error:
             # Only a fault in the user's parser has a traceback worth showing.
-            raise SimulatorError(
-                f"{error}{_last_words(folder)}\nIts folder is kept: {folder}"
-            ) from (None if isinstance(error, GPInverseError) else error)
+            kind = LostRunError if isinstance(error, LostRunError) else SimulatorError
+            raise kind(f"{error}{_last_words(folder)}\nIts folder is kept: {folder}") from (
+                None if isinstance(error, GPInverseError) else error
+            )
         if not self.keep and np.isfinite(outputs).all():
             shutil.rmtree(folder, ignore_errors=True)
         return outputs
@@ -166,14 +167,15 @@ class CommandSimulator:
                 raise SetupError(f"Could not start {command[0]}: {error.strerror}.") from error
             try:
                 with guarded(process):
-                    code = process.wait(self.timeout)
+                    code = wait_for(process, self.timeout)
             except subprocess.TimeoutExpired:
                 raise SimulatorError(
                     f"The program was stopped at its time limit of {self.timeout:g} s."
                 ) from None
-        if -code in (signal.SIGTERM, signal.SIGINT):
-            # A scheduler signals a job's every process. Let ours arrive before this is recorded.
+        if was_ended_from_outside(code):
+            # A scheduler signals a job's every process. Let ours arrive before another run starts.
             time.sleep(1)
+            raise LostRunError(f"The program was ended by a signal, with exit code {code}.")
         if code:
             raise SimulatorError(f"The program ended with exit code {code}.")
 

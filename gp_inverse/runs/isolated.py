@@ -15,9 +15,16 @@ from pathlib import Path
 import cloudpickle
 import numpy as np
 
-from gp_inverse.errors import SetupError
+from gp_inverse.errors import LostRunError, SetupError
 from gp_inverse.runs.calling import call, timed_out
-from gp_inverse.runs.processes import follow_parent, kill_tree, same_imports
+from gp_inverse.runs.cancelling import wait_for
+from gp_inverse.runs.processes import (
+    follow_parent,
+    has_crashed,
+    kill_tree,
+    same_imports,
+    was_ended_from_outside,
+)
 from gp_inverse.runs.records import Outcome
 
 
@@ -32,18 +39,22 @@ def call_with_time_limit(simulator: Callable, x: np.ndarray, seed: int, limit: f
             while child.poll() is None and not (folder / "started").exists():
                 time.sleep(0.01)
             started = time.perf_counter()
-            child.wait(limit)
+            wait_for(child, limit)
+        except LostRunError as error:
+            return Outcome(None, str(error), is_lost=True)
         except subprocess.TimeoutExpired:
             if not (folder / "outcome").exists():
                 return timed_out(limit)
         finally:
             kill_tree(child.pid)
             child.wait()
-        if not (folder / "started").exists():
+        code = child.returncode
+        if not (folder / "started").exists() and not was_ended_from_outside(code):
             raise SetupError("A worker could not load the simulator; its error output says why.")
         if not (folder / "outcome").exists():
-            error = f"The run's process died with exit code {child.returncode}."
-            return Outcome(None, error, time.perf_counter() - started)
+            error_text = f"The run's process died with exit code {code}."
+            seconds = time.perf_counter() - started
+            return Outcome(None, error_text, seconds, is_lost=not has_crashed(code))
         outcome = pickle.loads((folder / "outcome").read_bytes())
     if isinstance(outcome, SetupError):
         raise outcome

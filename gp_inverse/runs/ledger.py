@@ -75,6 +75,13 @@ class Ledger:
                     self._store.set_aside(run)
                 del self._runs[run.index]
 
+    def put_back(self, runs: Sequence[Run]) -> None:
+        """Make runs pending again. Their records are set aside."""
+        with self._lock:
+            again = [Request(run.index, run.x, run.purpose) for run in runs]
+            self._set_pending(sorted([*self._pending.values(), *again], key=lambda r: r.index))
+            self.set_aside(runs)
+
     def _set_pending(self, requests: list[Request]) -> None:
         if self._store:
             self._store.write_requests(requests)

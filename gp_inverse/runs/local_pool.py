@@ -3,6 +3,7 @@
 import os
 import pickle
 import queue
+import re
 import sys
 import threading
 import time
@@ -15,10 +16,10 @@ import numpy as np
 
 from gp_inverse.errors import SetupError
 from gp_inverse.runs.calling import call, timed_out
-from gp_inverse.runs.processes import follow_parent, kill_tree
+from gp_inverse.runs.processes import follow_parent, has_crashed, kill_tree, was_ended_from_outside
 from gp_inverse.runs.records import Outcome
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _loaded: list[Callable] = []  # In a worker: its simulator, which is sent only once.
 
 
@@ -35,6 +36,16 @@ def _prepare(parent: int) -> int:
     # loky would swap a worker that has grown by 300 MB for one that has no simulator loaded.
     loky.process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
     return os.getpid()
+
+
+def _exit_codes(error: Exception) -> list[int]:
+    """loky gives them in words alone, as "{SIGSEGV(-11)}"."""
+    return [int(code) for code in re.findall(r"\((-?\d+)\)[,}]", str(error))]
+
+
+def _death(error: Exception, seconds: float) -> Outcome:
+    text = f"The worker died. {' '.join(str(error).split())}"
+    return Outcome(None, text, seconds, is_lost=not any(map(has_crashed, _exit_codes(error))))
 
 
 class _Worker:
@@ -65,7 +76,7 @@ class LocalPool:
                 "and connections inside it, or use executor=ThreadPoolExecutor(n)."
             ) from error
         threads = str(max(1, loky.cpu_count() // workers))
-        self._environment = {name: os.environ.get(name, threads) for name in _THREAD_VARIABLES}
+        self._environment = {name: os.environ.get(name, threads) for name in THREAD_VARIABLES}
         self._timeout, self._threads = timeout, ThreadPoolExecutor(workers)
         self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
         self._workers: set[_Worker] = set()
@@ -85,20 +96,24 @@ class LocalPool:
             worker.executor.shutdown(wait=True)
 
     def _run(self, x: np.ndarray, seed: int) -> Outcome:
-        worker = self._take_worker()
+        try:
+            worker = self._take_worker()
+        except loky.BrokenProcessPool as error:
+            if any(map(was_ended_from_outside, _exit_codes(error))):
+                return _death(error, 0.0)
+            raise SetupError(f"A worker process could not load the simulator: {error}") from error
         started = time.perf_counter()
         try:
             future = worker.executor.submit(_run, x, seed)
             if not wait([future], self._timeout).done:
                 self._retire(worker)
                 return timed_out(self._timeout or 0.0)
-            outcome = future.result()
+            if not isinstance(future.exception(), loky.BrokenProcessPool):
+                self._idle.put(worker)
+            return future.result()
         except loky.BrokenProcessPool as error:
             self._retire(worker)
-            reason = " ".join(str(error).split())
-            return Outcome(None, f"The worker died. {reason}", time.perf_counter() - started)
-        self._idle.put(worker)
-        return outcome
+            return _death(error, time.perf_counter() - started)
 
     def _take_worker(self) -> _Worker:
         while True:
@@ -120,6 +135,9 @@ class LocalPool:
         try:
             worker.executor.submit(_load, self._pickled).result()
         except Exception as error:
+            self._retire(worker)
+            if isinstance(error, loky.BrokenProcessPool):
+                raise
             raise SetupError(f"A worker process could not load the simulator: {error}") from error
         return worker
 

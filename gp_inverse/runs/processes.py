@@ -12,6 +12,18 @@ from contextlib import contextmanager, suppress
 import psutil
 
 _GUARD = "import sys; sys.stdin.read(); from {} import kill_tree; kill_tree({})"
+_FROM_OUTSIDE = (1, 2, 9, 15)  # SIGHUP, SIGINT, SIGKILL and SIGTERM
+_CRASHES = (4, 6, 8, 11)  # SIGILL, SIGABRT, SIGFPE and SIGSEGV
+
+
+def was_ended_from_outside(exit_code: int) -> bool:
+    """A shell adds 128 to the signal that ended its child."""
+    return -exit_code in _FROM_OUTSIDE or exit_code - 128 in _FROM_OUTSIDE
+
+
+def has_crashed(exit_code: int) -> bool:
+    """Whether the process's own code brought it down."""
+    return -exit_code in _CRASHES
 
 
 def kill_tree(pid: int) -> None:
@@ -65,15 +77,14 @@ def guarded(program: subprocess.Popen) -> Iterator[None]:
 def follow_parent(parent: int) -> None:
     """Make this process the leader of a group, which ends when the parent does.
 
-    Signals meant for the study are the parent's to handle: if they ended a run here, it would be
-    recorded as the simulator's failure.
+    It handles no signals, as the simulator's children would inherit that. A run that a signal
+    ends is lost, and is made again.
     """
     if hasattr(os, "setpgid"):
         with suppress(OSError):
             os.setpgid(0, 0)
     for number in (signal.SIGINT, signal.SIGTERM):
-        # Not SIG_IGN, which programs that the simulator starts would inherit.
-        signal.signal(number, lambda *_: None)
+        signal.signal(number, signal.SIG_DFL)
 
     def watch() -> None:
         with suppress(psutil.Error):

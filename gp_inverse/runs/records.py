@@ -32,13 +32,15 @@ class Request:
 class Outcome:
     """The flat outputs of a run, or else its error. `seconds` is NaN if it was not timed.
 
-    `shape` is that of the outputs as the simulator returned them, if that is known.
+    `shape` is that of the outputs as the simulator returned them, if that is known. A run
+    `is_lost` if it was ended from outside, which says nothing about its point.
     """
 
     outputs: np.ndarray | None
     error: str = ""
     seconds: float = float("nan")
     shape: tuple[int, ...] = ()
+    is_lost: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,7 @@ class Run:
     error: str
     seconds: float
     shape: tuple[int, ...] = ()
+    is_lost: bool = False
 
     @property
     def counts_as_call(self) -> bool:
@@ -65,4 +68,5 @@ class Run:
             outcome.error,
             outcome.seconds,
             outcome.shape,
+            outcome.is_lost,
         )

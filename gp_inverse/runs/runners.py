@@ -19,9 +19,10 @@ from gp_inverse.numerics.randomness import run_seed
 from gp_inverse.numerics.seeding import seeded_call, takes_seed
 from gp_inverse.problem.batched import BatchedSimulator, batched_if_module
 from gp_inverse.runs.calling import call, current_traceback
-from gp_inverse.runs.isolated import call_with_time_limit
+from gp_inverse.runs.cancelling import cancel
 from gp_inverse.runs.local_pool import LocalPool
 from gp_inverse.runs.records import Outcome, Request, Run
+from gp_inverse.runs.tasks import task
 
 Keep = Callable[[Run], None]
 
@@ -29,7 +30,7 @@ Keep = Callable[[Run], None]
 class Runner(ABC):
     """Hands each run to `keep` the moment it finishes, possibly from another thread.
 
-    `seed` is the study's.
+    `seed` is the study's. `on_start` is told the index of each run that leaves our hands.
     """
 
     capacity = 1
@@ -37,6 +38,7 @@ class Runner(ABC):
     def __init__(self, keep: Keep, seed: int) -> None:
         self._keep, self._seed = keep, seed
         self.in_flight: dict[int, Any] = {}
+        self.on_start: Callable[[int], None] = lambda index: None
 
     def _seed_of(self, request: Request) -> int:
         return run_seed(self._seed, request.index)
@@ -52,6 +54,10 @@ class Runner(ABC):
     @abstractmethod
     def collect(self, wait: bool = True) -> None:
         """Take finished runs out of `in_flight`, after waiting for at least one."""
+
+    def drain(self) -> None:
+        """Start no more runs, and wait for those that have begun."""
+        self.in_flight.clear()
 
     def close(self) -> None:  # noqa: B027
         """Abandon the runs in flight. They stay pending, and a resumed study repeats them."""
@@ -71,12 +77,15 @@ class _SerialRunner(Runner):
 
     def _run_next(self) -> None:
         request = self.in_flight.pop(min(self.in_flight))
+        self.on_start(request.index)
         self._keep(Run.of(request, call(self._simulator, request.x, self._seed_of(request))))
 
 
 class _BatchedRunner(_SerialRunner):
     def _run_next(self) -> None:
         requests, self.in_flight = list(self.in_flight.values()), {}
+        for request in requests:
+            self.on_start(request.index)
         started = time.perf_counter()
         rows: Any = [None] * len(requests)
         shape: tuple[int, ...] = ()
@@ -107,7 +116,7 @@ class _FutureRunner(Runner):
         seed: int,
         submit: Callable[[np.ndarray, int], Future],
         capacity: int,
-        shut_down: Callable[[], None] | None = None,
+        shut_down: Callable[[], None],
     ) -> None:
         super().__init__(keep, seed)
         self._submit, self.capacity, self._shut_down = submit, capacity, shut_down
@@ -116,6 +125,7 @@ class _FutureRunner(Runner):
 
     def start(self, requests: Sequence[Request]) -> None:
         for request in requests:
+            self.on_start(request.index)
             try:
                 future = self._submit(request.x, self._seed_of(request))
             except Exception as error:
@@ -135,12 +145,19 @@ class _FutureRunner(Runner):
                 raise error
             wait = False
 
+    def drain(self) -> None:
+        # Dask marks no task as running, and would let us cancel one that is.
+        if any(future.running() for future in self.in_flight.values()):
+            for future in self.in_flight.values():
+                future.cancel()
+        while self.in_flight:
+            del self.in_flight[self._finished.get()[0]]
+
     def close(self) -> None:
         self._closing = True
         for future in self.in_flight.values():
             future.cancel()
-        if self._shut_down is not None:
-            self._shut_down()
+        self._shut_down()
         with self._lock:
             self._closed = True
 
@@ -165,7 +182,7 @@ def _outcome_of(future: Future) -> Outcome:
     except Exception as error:
         # Dask's verdict on a task that has brought down several workers.
         if type(error).__name__ == "KilledWorker":
-            return Outcome(None, f"The worker died. {error}")
+            return Outcome(None, f"The worker died. {error}", is_lost=True)
         raise _executor_error(error) from error
 
 
@@ -174,15 +191,6 @@ def _executor_error(error: Exception) -> SetupError:
         f"The executor could not run the simulator ({type(error).__name__}: {error}). "
         "The unfinished runs stay pending."
     )
-
-
-def _task(
-    simulator: Callable, x: np.ndarray, seed: int, timeout: float | None, token: str
-) -> Outcome:
-    """`token` makes each call distinct: Dask merges identical ones."""
-    if timeout is None:
-        return call(simulator, x, seed)
-    return call_with_time_limit(simulator, x, seed, timeout)
 
 
 def _executor_size(executor: Executor) -> int:
@@ -210,11 +218,13 @@ def make_runner(
 ) -> Runner:
     simulator = batched_if_module(simulator)
     if executor is not None:
+        tokens: list[str] = []
 
         def submit(x: np.ndarray, seed: int) -> Future:
-            return executor.submit(_task, simulator, x, seed, timeout, uuid.uuid4().hex)
+            tokens.append(uuid.uuid4().hex)
+            return executor.submit(task, simulator, x, seed, timeout, tokens[-1])
 
-        return _FutureRunner(keep, seed, submit, workers)
+        return _FutureRunner(keep, seed, submit, workers, lambda: cancel(*tokens))
     if workers > 1 or timeout is not None:
         pool = LocalPool(simulator, workers, timeout)
         return _FutureRunner(keep, seed, pool.submit, workers, pool.close)

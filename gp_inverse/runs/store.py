@@ -5,14 +5,15 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from gp_inverse.errors import GPInverseWarning, RunDirectoryError
 from gp_inverse.runs.archive import UNREADABLE, read_arrays, read_json, write_arrays, write_json
+from gp_inverse.runs.locking import FolderLock
 from gp_inverse.runs.records import Purpose, Request, Run
 
 FORMAT = 1
@@ -79,7 +80,7 @@ class StoreReader:
             return []
 
     def repeats(self) -> list[tuple[Run, str]]:
-        """The runs that were made again to test a changed simulator, each with its digest."""
+        """The runs that were made again, each with a label that says what it tested."""
         found = []
         for path in self._repeat_paths():
             with suppress(*UNREADABLE):
@@ -98,6 +99,9 @@ class StoreReader:
 
     def _repeat_paths(self) -> list[Path]:
         return sorted(self.folder.glob("repeats/repeat-*.npz"))
+
+    def was_set_aside(self, index: int) -> bool:
+        return (self.folder / "set-aside" / f"{index:06d}.npz").exists()
 
     def next_index(self) -> int:
         """Above every index ever used, so that no file is overwritten."""
@@ -120,15 +124,9 @@ class Store(StoreReader):
     ) -> None:
         super().__init__(folder)
         self._check_belongs_to(names, output_size)
-        self._lock = filelock.FileLock(self.folder / "lock", blocking=False, thread_local=False)
         try:
             (self.folder / "runs").mkdir(parents=True, exist_ok=True)
-            self._lock.acquire()
-        except filelock.Timeout as error:
-            raise RunDirectoryError(
-                f"{self.folder} is locked: it is in use by another process, or by an "
-                "ActiveLearner that has not been closed."
-            ) from error
+            self._lock = FolderLock(self.folder)
         except OSError as error:
             raise RunDirectoryError(f"Could not open {self.folder}: {error}.") from error
 
@@ -142,11 +140,11 @@ class Store(StoreReader):
     def write_run(self, run: Run) -> None:
         write_arrays(self._path_of(run, "runs"), _record_of(run))
 
-    def write_repeat(self, run: Run, sources: str) -> None:
-        """A stored run that was made again, by the simulator with this digest of its sources."""
+    def write_repeat(self, run: Run, label: str) -> None:
         (self.folder / "repeats").mkdir(exist_ok=True)
-        path = self.folder / "repeats" / f"repeat-{len(self._repeat_paths())}.npz"
-        write_arrays(path, _record_of(run) | {"sources": sources})
+        paths = (self.folder / "repeats" / f"repeat-{number}.npz" for number in count())
+        path = next(path for path in paths if not path.exists())
+        write_arrays(path, _record_of(run) | {"sources": label})
 
     def write_sources(self, sources: Mapping[str, Any]) -> None:
         write_json(self.folder / "sources.json", sources)
@@ -191,7 +189,8 @@ class Store(StoreReader):
 def _record_of(run: Run) -> dict[str, Any]:
     outputs = np.empty(0) if run.outputs is None else run.outputs
     shape = np.array(run.shape, dtype=np.int64)
-    return vars(run) | {"outputs": outputs, "purpose": run.purpose.value, "shape": shape}
+    plain = {name: getattr(run, name) for name in ("index", "x", "error", "seconds")}
+    return plain | {"outputs": outputs, "purpose": run.purpose.value, "shape": shape}
 
 
 def _run_from(record: Mapping[str, np.ndarray]) -> Run:

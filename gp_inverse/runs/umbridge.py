@@ -3,19 +3,24 @@
 import http.client
 import json
 import re
+import threading
 import time
 import urllib.error
 import urllib.parse
 import urllib.request
 from collections.abc import Mapping
+from concurrent.futures import Future, wait
 from typing import Any
 
 import numpy as np
 
 from gp_inverse.errors import InputError, SetupError, SimulatorError
 from gp_inverse.limits import check_count, check_positive
+from gp_inverse.runs.waiting_line import WaitingLine
 
-_QUERY_TIMEOUT = 30.0
+_GATEWAY_TIMEOUT = 504
+# A run that we gave up on holds up a server that takes one at a time, for this many limits at most.
+_ABANDONED_LIMITS = 4
 # The Python server writes its numbers as Python does, which for these is not JSON.
 _NOT_JSON = re.compile(r'"(?:[^"\\]|\\.)*"|\b(nan|inf)\b')
 _AS_JSON = {"nan": "NaN", "inf": "Infinity"}
@@ -29,10 +34,12 @@ class UMBridgeSimulator:
         url: Such as "http://localhost:4242".
         model: The model's name. It may be left out if the server has only one.
         config: Passed to the model with each request.
-        timeout: Seconds to wait for a run, which then counts as failed. The protocol has no way to
-            stop it on the server.
+        timeout: Seconds to wait for a run, which then counts as failed. The clock starts once our
+            earlier requests are answered. The protocol has no way to stop it on the server.
         retries: How often to try again, 1, 2, 4, ... seconds later, when the connection fails.
             After that the server is taken to be gone, which is a `SetupError`.
+        startup_timeout: Seconds to wait for the model's name and sizes. A load balancer may have
+            to queue a job before it can tell.
     """
 
     def __init__(
@@ -43,12 +50,15 @@ class UMBridgeSimulator:
         config: Mapping[str, Any] | None = None,
         timeout: float | None = None,
         retries: int = 2,
+        startup_timeout: float = 3600,
     ) -> None:
         if urllib.parse.urlsplit(url).scheme not in ("http", "https"):
             raise InputError(f"The UM-Bridge url must start with http:// or https://, not {url!r}.")
         self.url, self.config = url.rstrip("/"), dict(config or {})
         self.timeout = None if timeout is None else check_positive("timeout", timeout)
         self.retries = check_count("retries", retries, minimum=0)
+        self.startup_timeout = check_positive("startup_timeout", startup_timeout)
+        self._line = WaitingLine()
         offered = self._query("Info", None, "models")
         if model not in offered and (model is not None or len(offered) != 1):
             raise SetupError(
@@ -79,17 +89,43 @@ class UMBridgeSimulator:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         vectors = np.split(np.asarray(x, dtype=float), np.cumsum(self.input_sizes)[:-1])
         body = {"name": self.model, "input": [v.tolist() for v in vectors], "config": self.config}
+        if self.timeout is None:
+            reply = self._request("Evaluate", body, None)
+        else:
+            reply = self._evaluate_within(self.timeout, body)
+        return np.concatenate([np.array(vector, dtype=float) for vector in reply["output"]])
+
+    def _evaluate_within(self, limit: float, body: Any) -> Any:
+        reply: Future = Future()
+        ticket = self._line.join()
+
+        def ask() -> None:
+            try:
+                reply.set_result(self._request("Evaluate", body, None))
+            except Exception as error:
+                reply.set_exception(error)
+
+        def leave_later() -> None:
+            wait([reply], _ABANDONED_LIMITS * limit)
+            self._line.leave(ticket)
+
         try:
-            reply = self._request("Evaluate", body, self.timeout)
-        except TimeoutError:
+            threading.Thread(target=ask, daemon=True).start()
+            while not (reply.done() or self._line.is_first(ticket)):
+                wait([reply], 0.05)
+            wait([reply], limit)
+        finally:
+            threading.Thread(target=leave_later, daemon=True).start()
+        if not reply.done():
             # Silence is the run's fault only if the server still answers other questions.
             self._query("Info", None, "models")
-            raise SimulatorError(f"The run passed its time limit of {self.timeout} s.") from None
-        return np.concatenate([np.array(vector, dtype=float) for vector in reply["output"]])
+        if not reply.done():
+            raise SimulatorError(f"The run passed its time limit of {limit} s.")
+        return reply.result()
 
     def _query(self, path: str, body: Any, key: str) -> Any:
         try:
-            return self._request(path, body, _QUERY_TIMEOUT)[key]
+            return self._request(path, body, self.startup_timeout)[key]
         except (SimulatorError, TimeoutError, KeyError, TypeError, ValueError) as error:
             raise SetupError(
                 f"{self.url} does not answer as an UM-Bridge server: {error}"
@@ -107,10 +143,14 @@ class UMBridgeSimulator:
                     text = response.read().decode()
                 return json.loads(_NOT_JSON.sub(lambda m: _AS_JSON.get(m[1], m[0]), text))
             except urllib.error.HTTPError as error:
-                with error:
-                    cause = f"HTTP {error.code}: {error.read(2000).decode(errors='replace')}"
+                cause = _cause_of(error)
                 if error.code == 500:
                     raise SimulatorError(f"The model failed with {cause}") from None
+                if error.code == _GATEWAY_TIMEOUT and path == "Evaluate":
+                    raise SimulatorError(
+                        f"A proxy gave up on the run, with {cause}\nIt was not sent again, "
+                        "as it may still be running. Raise the proxy's time limit."
+                    ) from None
                 if error.code < 500:
                     raise SetupError(f"{self.url} refused the request with {cause}") from None
             except TimeoutError:
@@ -118,3 +158,10 @@ class UMBridgeSimulator:
             except (OSError, http.client.HTTPException) as error:
                 cause = str(getattr(error, "reason", error))
         raise SetupError(f"The UM-Bridge server at {self.url} cannot be reached ({cause}).")
+
+
+def _cause_of(error: urllib.error.HTTPError) -> str:
+    """The C++ server puts an exception's text in a header, and leaves the body empty."""
+    with error:
+        body = error.read(2000).decode(errors="replace")
+    return f"HTTP {error.code}: {' '.join(filter(None, [error.headers['EXCEPTION_WHAT'], body]))}"

@@ -4,16 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from gp_inverse.learning.study import Study
+from gp_inverse.learning.supervisor import Supervisor
 from gp_inverse.result import Result
 from gp_inverse.runs.records import Request
-from gp_inverse.runs.runners import Runner
 from gp_inverse.solving.progress import Progress
 
 
 @dataclass(frozen=True)
 class Loop:
     study: Study
-    runner: Runner
+    runner: Supervisor
     max_calls: int
     progress: Progress
     callback: Callable[[Result], object] | None
@@ -27,10 +27,10 @@ class Loop:
             while self.runner.in_flight:
                 self._collect()
             self._round()
-            if not study.objections() or not self._budget():
+            if not study.objections() or not self.runner.budget():
                 return
             batch = study.request(
-                min(study.missing_initial_calls() or study.batch_size, self._budget())
+                min(study.missing_initial_calls() or study.batch_size, self.runner.budget())
             )
 
     def asynchronously(self) -> None:
@@ -48,21 +48,16 @@ class Loop:
                 self._fill_free_workers()
             if runner.in_flight:
                 self._collect()
-            elif not study.unseen_runs() or not self._budget():
+            elif not study.unseen_runs() or not self.runner.budget():
                 self._round()
                 return
-
-    def _budget(self) -> int:
-        runs, pending = self.study.ledger.snapshot()
-        made = sum(run.counts_as_call for run in runs) + self.study.provenance.repeats
-        return max(0, self.max_calls - made - len(pending))
 
     def _left_over(self) -> list[Request]:
         """The runs that were in flight when the study was last stopped."""
         return self.study.ledger.pending[: max(0, self.max_calls - self.study.calls)]
 
     def _fill_free_workers(self) -> None:
-        free = min(self.runner.capacity - len(self.runner.in_flight), self._budget())
+        free = min(self.runner.capacity - len(self.runner.in_flight), self.runner.budget())
         if free > 0 and self.study.objections() and not self.study.has_only_failed():
             self.runner.start(self.study.request(free))
 
@@ -76,7 +71,7 @@ class Loop:
 
     def _round(self) -> None:
         study = self.study
-        last = not self._budget() and not self.runner.in_flight
+        last = not self.runner.budget() and not self.runner.in_flight
         if last and study.has_only_failed(1):
             raise study.give_up()
         if study.update(early=last):

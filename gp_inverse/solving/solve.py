@@ -1,8 +1,7 @@
 """`solve`: from a problem to its posterior."""
 
+import math
 import os
-import signal
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
@@ -17,13 +16,16 @@ from gp_inverse.learning.concluding.conclusion import tabulate
 from gp_inverse.learning.judging.stopping import StopRule
 from gp_inverse.learning.learner import ActiveLearner
 from gp_inverse.learning.study import Study
+from gp_inverse.learning.supervisor import Supervisor
 from gp_inverse.limits import MAX_RUNS, check_count, check_limit, check_positive
 from gp_inverse.problem.inverse_problem import InverseProblem
 from gp_inverse.result import BUDGET_SPENT, Result
-from gp_inverse.runs.runners import count_workers, make_runner, run_alone
+from gp_inverse.runs.runners import count_workers, run_alone
 from gp_inverse.smc.sampler import SMCSettings
 from gp_inverse.solving.loop import Loop
+from gp_inverse.solving.patience import persist
 from gp_inverse.solving.progress import Progress
+from gp_inverse.solving.termination import sigterm_as_exit
 from gp_inverse.surrogates.interface import Surrogate
 
 
@@ -48,6 +50,7 @@ def solve(
     adaptive: bool = True,
     smc: SMCSettings | None = None,
     max_cheap_calls: float | None = None,
+    outage_wait: float = 0,
 ) -> Result:
     """Run the simulator where it teaches the most, until the posterior converges.
 
@@ -75,11 +78,15 @@ def solve(
         max_cheap_calls: The most runs of the problem's cheap model, which is then emulated. With
             `math.inf` the sampler calls it directly, and with 0 it is not used. The default is
             `math.inf` for a batched one, and else 2000.
+        outage_wait: Seconds to keep trying when the simulator cannot be run, before the
+            `SetupError` is raised. It may be `math.inf`.
     """
     check_limit("calls", check_count("max_calls", max_calls), MAX_RUNS)
     workers = count_workers(check_count("workers", workers), executor)
     if timeout is not None:
         check_positive("timeout", timeout)
+    if outage_wait not in (0, math.inf):
+        check_positive("outage_wait", outage_wait)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {callback!r}.")
     if isinstance(problem, InverseProblem) and problem.simulator is None:
@@ -106,7 +113,7 @@ def solve(
         # Workers that would idle in the first batch draw from the prior too.
         if initial_calls is None and batch_size is None:
             study.initial_calls = max(study.initial_calls, min(workers, max_calls))
-        with _sigterm_as_exit():
+        with sigterm_as_exit():
             run_once = partial(
                 run_alone,
                 problem.simulator,
@@ -115,15 +122,14 @@ def solve(
                 timeout=timeout,
             )
             study.provenance.settle(run_once, max_calls - study.calls, study.state)
-        runner = make_runner(
-            problem.simulator, study.record, study.rounds.seed, workers, executor, timeout
-        )
+        runner = Supervisor(study, max_calls, workers=workers, executor=executor, timeout=timeout)
         display = Progress(study, max_calls, progress)
         loop, reason = Loop(study, runner, max_calls, display, callback), BUDGET_SPENT
-        with _runs_rescued(study), _sigterm_as_exit():
+        with _runs_rescued(study), sigterm_as_exit():
             try:
                 with closing(runner), closing(display):
-                    loop.asynchronously() if asynchronous else loop.in_batches()
+                    work = loop.asynchronously if asynchronous else loop.in_batches
+                    persist(work, runner, outage_wait, display.say)
             except NumericalError as error:
                 if study.state is None:
                     raise
@@ -148,28 +154,3 @@ def _runs_rescued(study: Study) -> Iterator[None]:
                 "Pass them to solve as earlier_runs."
             )
         raise
-
-
-class Terminated(BaseException):
-    """SIGTERM arrived. Not a SystemExit, which a simulator may raise to report its own failure."""
-
-
-@contextmanager
-def _sigterm_as_exit() -> Iterator[None]:
-    """Unwind on SIGTERM as on Ctrl-C, unless the caller has a handler of their own."""
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    if not in_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-
-    def unwind(*_: object) -> None:
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # A second one must not cut the clean-up.
-        raise Terminated
-
-    signal.signal(signal.SIGTERM, unwind)
-    try:
-        yield
-    except Terminated:
-        raise SystemExit(128 + signal.SIGTERM) from None
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from gp_inverse.errors import InputError, SimulatorError
+from gp_inverse.errors import InputError, SetupError, SimulatorError
 from gp_inverse.learning import tuning
 from gp_inverse.learning.fitting.space import Space
 from gp_inverse.learning.judging.stopping import StopRule
 from gp_inverse.learning.rounds import Rounds
 from gp_inverse.learning.study import Study
+from gp_inverse.learning.supervisor import Supervisor
 from gp_inverse.runs.records import Purpose, Request
-from gp_inverse.runs.runners import make_runner, run_alone
+from gp_inverse.runs.runners import run_alone
 from gp_inverse.runs.store import Header, Store
 from gp_inverse.smc.sampler import SMCSettings
 from gp_inverse.surrogates.residual import ResidualGP
@@ -46,7 +47,7 @@ class StoredModel:
             alone = {name: where[name] for name in ("executor", "timeout")}
             run_once = partial(run_alone, problem.simulator, seed=seed, **alone)
             self.study.provenance.settle(run_once, self._spare(), self.study.state)
-            self._runner = make_runner(problem.simulator, self.study.record, seed, **where)
+            self._runner = Supervisor(self.study, budget, **where)
         except BaseException:
             if self._store:
                 self._store.close()
@@ -93,10 +94,11 @@ class StoredModel:
         return has_stalled or calls >= min(self._budget // 2, limit) or not self.study.objections()
 
     def _run(self, requests: Sequence[Request]) -> None:
-        self._runner.start(requests)
         try:
+            self._runner.start(requests)
             while self._runner.in_flight:
                 self._runner.collect()
-        except InputError as error:
-            raise InputError(f"In the cheap model: {error}") from error
+        except (InputError, SetupError) as error:
+            self._runner.drain()
+            raise type(error)(f"In the cheap model: {error}") from error
         self.study.provenance.after_runs()

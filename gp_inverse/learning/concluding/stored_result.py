@@ -83,9 +83,11 @@ def load(run_dir: str | os.PathLike) -> Result:
             zip(about["noise_groups"], torch.from_numpy(stored["noise_samples"]))
         )
         fields["history"] = [Round(**past) for past in about["history"]]
-        if len(runs) > about["runs"]:
+        if len(runs) != about["runs"]:
             fields |= {"converged": False, "stop_reason": UNFINISHED}
-            fields["objections"] = [*about["objections"], "later runs have not been used yet"]
+            are_more = len(runs) > about["runs"]
+            why = "later runs have not been used yet" if are_more else "runs it used are missing"
+            fields["objections"] = [*about["objections"], why]
     table = tabulate(runs, dim, fields.get("observations", np.empty(0)), header.output_size or 1)
     if header.output_size is not None and stored is None:
         fields["observations"] = np.full(header.output_size, np.nan)  # They are not known.
