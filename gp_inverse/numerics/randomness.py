@@ -26,7 +26,7 @@ def resolve_seed(seed: int | None) -> int:
 def derive_seed(seed: int, *path: int | str) -> int:
     """An independent seed for the purpose that `path` names."""
     keys = [int.from_bytes(key.encode()) if isinstance(key, str) else key for key in path]
-    return int(np.random.SeedSequence(seed, spawn_key=keys).generate_state(1, np.uint64)[0] >> 1)
+    return int(np.random.SeedSequence(seed, spawn_key=keys).generate_state(1, np.uint64)[0]) >> 1
 
 
 def run_seed(seed: int, index: int) -> int:
