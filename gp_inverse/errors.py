@@ -24,6 +24,10 @@ class LostRunError(SimulatorError):
     """A run was ended from outside, as by a scheduler's signal. It is made again."""
 
 
+class MismatchError(SimulatorError):
+    """A run's outputs are not where they were said to be. Before any success, it stops a study."""
+
+
 class NumericalError(GPInverseError, RuntimeError):
     """A factorisation or the sampler could not go on."""
 

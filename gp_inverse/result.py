@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from gp_inverse.emulator.model import Emulator
+from gp_inverse.problem.description import Description
 from gp_inverse.surrogates.residual.refit import refit_emulator
 
 CONVERGED, BUDGET_SPENT, UNFINISHED = "converged", "out of budget", "unfinished"
@@ -119,6 +120,7 @@ class Result:
         support: (2, d): the prior's lower and upper bounds.
         cheap_calls: The cheap model's stored runs, and the direct calls that this process made.
         cheap_samples: (n, d) draws of the posterior that the cheap model alone gives.
+        description: The priors in words, the units, and the observations' series and positions.
         best_x: Where the best run was made. Use `best_run`.
         fitted_emulator: The study's own, if it has one. Use `emulator`.
     """
@@ -149,6 +151,7 @@ class Result:
     best_x: np.ndarray | None = None
     cheap_calls: int = 0
     cheap_samples: np.ndarray | None = None
+    description: Description = Description()  # noqa: RUF009
 
     @property
     def best_run(self) -> BestRun | None:

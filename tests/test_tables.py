@@ -126,8 +126,6 @@ def test_a_name_in_another_code_page(tmp_path):
         ("t,y\n-,-\n1,2\n", "y", "line 2 has a dash"),
         ("t,y\n1,<0.1\n2,3\n", "y", "line 2 has '<0.1'"),
         ("y,t\n1,2\n#DIV/0!,3\n", "y", "#DIV/0!"),
-        ("t,y\n1,2\n2,3\nTotal,5\n", "y", "summary"),
-        ("t,y\n1,2\nt,y\n2,3\n", "y", "line 3"),
         ('t,y,note\n1,2,"open\n2,3,\n3,4,\n', "y", "never closed"),
         ("y,y\n1,2\n", "y", "more than one column"),
         ("time,speed\n1,2\n", "sped", "did you mean 'speed'"),

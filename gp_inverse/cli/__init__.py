@@ -43,6 +43,12 @@ def _parser() -> argparse.ArgumentParser:
 
     example = commands.add_parser("example", help="copy an example with an outside program")
     example.add_argument("folder", type=Path, help="a new folder to put it in")
+    example.add_argument(
+        "--name",
+        choices=["oscillator", "circuit", "beam"],
+        default="oscillator",
+        help="circuit needs ngspice, and beam needs CalculiX",
+    )
     return parser
 
 

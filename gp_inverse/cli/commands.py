@@ -13,6 +13,7 @@ import torch
 import gp_inverse as gi
 from gp_inverse.cli import CONVERGED, ERROR, NOT_CONVERGED
 from gp_inverse.cli.places import executor_at
+from gp_inverse.cli.printing import glimpse, list_skipped, say
 from gp_inverse.cli.problem_file import read_problem_file
 from gp_inverse.errors import InputError, SimulatorError
 from gp_inverse.limits import MAX_RUNS
@@ -20,6 +21,7 @@ from gp_inverse.numerics.randomness import CPU
 from gp_inverse.runs.records import Purpose, Request, Run
 from gp_inverse.runs.runners import run_alone
 
+_MOST_SERIES_SHOWN = 12
 _DESIGN_KEYS = ("method", "initial_calls", "earlier_runs", "max_cheap_calls")
 
 
@@ -32,6 +34,10 @@ def run(problem: Path, run_dir: Path | None, max_calls: int | None, workers: int
         raise InputError(
             f"{problem.name}: [run] needs max_calls, the most runs that you can spend."
         )
+    measured = stated.measurements
+    list_skipped(measured.file, [line for line in measured.skipped if line.may_be_data])
+    for warning in stated.problem.warnings:
+        say(f"Warning: {warning}")
     place: gi.JobQueue | str | None = stated.scheduler
     if stated.cluster is not None:
         place = replace(stated.cluster, jobs=options.setdefault("workers", stated.cluster.jobs))
@@ -48,34 +54,50 @@ def check(problem: Path) -> int:
     learner._study.check_budget(stated.options.get("max_calls", MAX_RUNS))
     prior, observed = stated.problem.free_prior(CPU), stated.problem.observed
     low, median, high = np.quantile(prior.reference_draws.numpy(), [0.05, 0.5, 0.95], axis=0)
-    _say(f"{prior.dim} parameters, with the 5%, 50% and 95% points of draws from the prior:")
+    say(f"{prior.dim} parameters, with the 5%, 50% and 95% points of draws from the prior:")
     for name, *points in zip(prior.names, low, median, high):
-        _say(f"  {name}: {', '.join(f'{point:.3g}' for point in points)}")
-    _say(f"{len(observed)} observations, {np.isnan(observed).sum()} missing: {_glimpse(observed)}")
-    _say(f"Noise: {stated.noise_text}\nRun: {stated.options}")
+        say(f"  {name}: {', '.join(f'{point:.3g}' for point in points)}")
+    say(f"{len(observed)} observations, {np.isnan(observed).sum()} missing: {glimpse(observed)}")
+    for series in stated.measurements.observed.series[:_MOST_SERIES_SHOWN]:
+        if series.at is not None:
+            axis = stated.measurements.observed.axis or "position"
+            say(f"  {series.name}: {len(series.at)}, at {axis} {series.at[0]} to {series.at[-1]}")
+    list_skipped(stated.measurements.file, stated.measurements.skipped)
+    for warning in stated.problem.warnings:
+        say(f"Warning: {warning}")
+    say(f"Noise: {stated.noise_text}\nRun: {stated.options}")
     if prior.log_prob(torch.from_numpy(median[None])).isfinite():
-        _say("Trying one run at the prior's medians ...")
+        say("Trying one run at the prior's medians ...")
     else:
         median = prior.reference_draws[0].numpy()
-        _say("Trying one run at a draw of the prior, as its medians are not allowed ...")
-    median = stated.problem.layout.full(median[None])[0]
+        say("Trying one run at a draw of the prior, as its medians are not allowed ...")
+    median = learner._study.space.as_written(stated.problem.layout.full(median[None])[0])
+    remarks = list(stated.problem.warnings)
     with executor_at(
         replace(stated.cluster, jobs=1) if stated.cluster else stated.scheduler
     ) as executor:
         request, timeout = Request(0, median, Purpose.PRIOR), stated.options.get("timeout")
         run_once = partial(run_alone, request=request, executor=executor, timeout=timeout)
-        _judge(run_once(stated.problem.simulator), stated.problem)
-        if stated.problem.cheap_simulator is not None:
-            _say("Trying the cheap model there ...")
-            _judge(run_once(stated.problem.cheap_simulator), stated.problem)
-    _say("The problem is ready to run.")
+        simulators = {"": stated.problem.simulator, "cheap": stated.problem.cheap_simulator}
+        for kind, simulator in simulators.items():
+            if simulator is not None:
+                if kind:
+                    say("Trying the cheap model there ...")
+                trial = run_once(stated.problem.matched(simulator))
+                _judge(trial, stated.problem)
+                remarks += [trial.remark] * bool(trial.remark)
+    say(f"The problem is ready to run{', but see the warnings above' * bool(remarks)}.")
     return CONVERGED
 
 
 def _judge(trial: Run, problem: gi.InverseProblem) -> None:
+    for file, skipped in trial.skipped.items():
+        list_skipped(file, skipped)
+    if trial.remark:
+        say(f"Warning: {trial.remark}")
     if (outputs := trial.outputs) is None:
         raise SimulatorError(f"The run failed.\n{trial.error}")
-    _say(f"It took {trial.seconds:.3g} s and gave {len(outputs)} values: {_glimpse(outputs)}")
+    say(f"It took {trial.seconds:.3g} s and gave {len(outputs)} values: {glimpse(outputs)}")
     if len(outputs) != problem.output_size:
         raise InputError(problem.length_mismatch(len(outputs)))
     if not problem.is_usable(outputs):
@@ -88,17 +110,17 @@ def report(run_dir: Path) -> int:
 
 
 def demo(run_dir: Path | None, seed: int) -> int:
-    _say("Lynx and hare, 1900 to 1920: six Lotka-Volterra parameters from 42 pelt counts.")
+    say("Lynx and hare, 1900 to 1920: six Lotka-Volterra parameters from 42 pelt counts.")
     result = gi.solve(gi.examples.lynx_hare(), max_calls=300, seed=seed, run_dir=run_dir)
     return _conclude(result, run_dir)
 
 
-def example(folder: Path) -> int:
+def example(folder: Path, name: str = "oscillator") -> int:
     if folder.exists() and any(folder.iterdir()):
         raise InputError(f"{folder} is not empty. Name a new folder.")
-    with resources.as_file(resources.files("gp_inverse.examples") / "oscillator") as source:
+    with resources.as_file(resources.files("gp_inverse.examples") / name) as source:
         shutil.copytree(source, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns("__*"))
-    _say(f"Copied. Next: gp-inverse run {folder / 'problem.toml'}")
+    say(f"Copied. Next: gp-inverse run {folder / 'problem.toml'}")
     return CONVERGED
 
 
@@ -111,19 +133,7 @@ def _conclude(result: gi.Result, run_dir: Path | None) -> int:
             gi.report.write_report(result, page)
             lines.append(f"Wrote {page} and {samples}.")
     finally:  # Neither a full disk nor a closed pipe may cost both the files and the summary.
-        _say("\n".join(lines))
+        say("\n".join(lines))
     if result.stop_reason.startswith("numerical failure"):
         return ERROR
     return CONVERGED if result.converged else NOT_CONVERGED
-
-
-def _say(text: str) -> None:
-    """Names and paths may hold characters that the terminal's encoding lacks."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-
-
-def _glimpse(values: np.ndarray) -> str:
-    if len(values) > 8:
-        return f"{_glimpse(values[:5])}, ..., {_glimpse(values[-2:])}"
-    return ", ".join(f"{value:.6g}" for value in values)

@@ -19,6 +19,8 @@ from gp_inverse.runs.digests import content_digest
 class PythonSimulator:
     """It holds only the path and the name, so each worker loads the file for itself."""
 
+    output_axis = ""
+
     def __init__(self, path: Path, name: str) -> None:
         self.path, self.name = path.absolute(), name
         self._version = content_digest(self.path)  # A file that was edited is loaded anew.

@@ -23,6 +23,11 @@ def suggestion(given: str, known: Collection[str]) -> str:
     return f"Did you mean {close[0]!r}?" if close else f"The choices are {', '.join(known)}."
 
 
+def portable(text: str) -> str:
+    """A path that was typed on Windows."""
+    return text.replace("\\", "/")
+
+
 class Section:
     """`name` is the table's dotted path, such as "parameters.stiffness"."""
 

@@ -37,7 +37,7 @@ class Provenance:
         self._sources, self._stored, self._next_look = None, None, 0.0
         if store and space.problem.simulator is not None:
             name = "the simulator" if space.problem.has_outputs else "the log likelihood"
-            self._sources, self._stored = Sources(space.problem.simulator, name), store.sources()
+            self._sources, self._stored = Sources(space.simulator, name), store.sources()
             if self._own_runs():
                 self._changes = self._sources.changes_since(self._stored)
             self.note()

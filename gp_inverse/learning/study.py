@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gp_inverse.errors import InputError, SimulatorError
+from gp_inverse.errors import InputError, MismatchError, SimulatorError
 from gp_inverse.learning import tuning
 from gp_inverse.learning.choosing.search import search_points
 from gp_inverse.learning.choosing.selection import Chooser
@@ -133,6 +133,9 @@ class Study:
         problem = self.space.problem
         if run.outputs is None or len(run.outputs) == problem.output_size:
             self.ledger.add(run)
+            if run.is_mismatch and not any(map(self.space.succeeded, self._own_runs())):
+                self.ledger.set_aside([run])
+                raise MismatchError(f"The outputs of the first run were not found. {run.error}")
             return
         if len(run.outputs) == 1 and not np.isfinite(run.outputs[0]):
             self.ledger.add(replace(run, error="The run gave NaN or infinity."))
@@ -146,7 +149,11 @@ class Study:
         ]
         if [r.error for r in first] == [message] * 2 and not any(map(self.space.succeeded, runs)):
             self.ledger.set_aside(first)
-            raise InputError(message)
+            raise InputError(f"{message} {run.remark}".strip())
+
+    def remark(self) -> str:
+        """The first that a run has made."""
+        return next((run.remark for run in self.ledger.runs if run.remark), "")
 
     def has_only_failed(self, enough: int = tuning.FIRST_FAILURES) -> bool:
         """A log likelihood of -inf is no sign of a fault: it may be finite elsewhere."""
@@ -193,7 +200,7 @@ class Study:
         initial = max(self.initial_calls, self.companion.least_runs(self.state))
         if self.state is None or not self._adaptive or len(runs) < initial:
             draws = self.space.full(self._before_the_first_round(count, seed)).cpu().numpy()
-            return self.ledger.request((x, Purpose.PRIOR) for x in draws)
+            return self.ledger.request((self.space.as_written(x), Purpose.PRIOR) for x in draws)
         seen = set(self.state.latest.runs)
         asked: list[Run | Request] = [*runs, *pending]
         unseen = self.space.within_prior([run for run in asked if run.index not in seen])
@@ -201,9 +208,8 @@ class Study:
             fit = self._fit_of(self.state.latest)
             chooser = Chooser(self.state, fit, self.space.inputs(unseen), seed)
             explores = self.rounds.surrogate.explores_throughout
-            return self.ledger.request(
-                chooser.choose(range(first, first + count), self.objections(), explores)
-            )
+            chosen = chooser.choose(range(first, first + count), self.objections(), explores)
+            return self.ledger.request((self.space.as_written(x), why) for x, why in chosen)
 
     def result(self, otherwise: str = UNFINISHED, *, quick: bool = False) -> Result:
         """The latest answer, which is also stored. `otherwise` is why it did not converge."""
@@ -213,7 +219,8 @@ class Study:
                 state = self.rounds.retested(state, self._fit_of(state.latest))
         problem, runs, objections = self.space.problem, self.ledger.runs, self.objections()
         converged = not objections and not self.unseen_runs()
-        warnings = [*self.provenance.warnings, *self.streaks.warnings]
+        warnings = [*problem.warnings, *filter(None, [self.remark()])]
+        warnings += [*self.provenance.warnings, *self.streaks.warnings]
         if converged and not self.rounds.rule.validate:
             warnings.append(
                 "It stopped by the paper's rule, which looks only at the change between rounds."
@@ -241,6 +248,7 @@ class Study:
             .numpy()
             .copy(),
             observations=problem.observed.copy(),
+            description=problem.description,
             support=self.space.full(torch.stack([prior.lower, prior.upper])).cpu().numpy(),
         )
         with plain_tensors():
@@ -264,6 +272,9 @@ class Study:
             with plain_tensors():
                 chosen = self.companion.first_points(visited, count, self.initial_calls, seed)
         return space.parameters.sample(count, seed) if chosen is None else chosen
+
+    def _own_runs(self) -> list[Run]:
+        return [run for run in self.ledger.runs if run.counts_as_call]
 
     def _missing_runs(self) -> set[int]:
         used = set(self.state.latest.runs if self.state else ())

@@ -24,9 +24,7 @@ class Supervisor:
         self._study, self._max_calls = study, max_calls
         store, pending = study.store, [request.index for request in study.ledger.pending]
         self._attempts = Attempts(store.folder if store else None, pending)
-        self._runner = make_runner(
-            study.space.problem.simulator, self._keep, study.rounds.seed, **where
-        )
+        self._runner = make_runner(study.space.simulator, self._keep, study.rounds.seed, **where)
         self._runner.on_start = self._attempts.begin
         self.capacity = self._runner.capacity
         self.successes = 0

@@ -56,6 +56,9 @@ BY_CHANCE = 0.002  # an edge stands once scattered failures are this unlikely to
 FIRST_FAILURES = 8  # even if half of the prior fails, so many in a row happen once in 256
 
 
+FEWEST_WRITTEN_VALUES = 5  # among posterior draws that a template has rounded
+
+
 # Outages
 STREAK_BY_CHANCE = 0.001  # failures in a row that are less likely than this are tested
 SHORTEST_STREAK = 5  # a test costs a run, and fewer failures pass for scattered ones

@@ -41,7 +41,11 @@ class BatchedSimulator:
         points = self._converted(x)
         with torch.no_grad():
             found = with_seed(self.function, torch.atleast_2d(points), seed)
-        return found if points.ndim == 2 else found[0]
+        if points.ndim == 2:
+            return found
+        return (
+            {key: rows[0] for key, rows in found.items()} if isinstance(found, dict) else found[0]
+        )
 
     def with_gradients(self, x: Tensor) -> Any:
         """A batch, in the caller's mode of autograd."""

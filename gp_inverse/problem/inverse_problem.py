@@ -3,7 +3,7 @@
 import copy
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,16 @@ from gp_inverse.limits import MAX_OBSERVATIONS, check_limit
 from gp_inverse.noise.base import NoiseModel
 from gp_inverse.noise.gaussian import GaussianNoise
 from gp_inverse.noise.likelihood import Likelihood
-from gp_inverse.numerics.arrays import as_array
 from gp_inverse.numerics.randomness import CPU
 from gp_inverse.prior.constraint import Constraint, Layout
 from gp_inverse.prior.prior import Prior
 from gp_inverse.prior.statement import scalar_block
+from gp_inverse.problem.batched import BatchedSimulator, batched_if_module
+from gp_inverse.problem.description import Description
+from gp_inverse.problem.matching import Matched, Matching
 from gp_inverse.problem.noise import NoiseLayout
+from gp_inverse.problem.rounding import Rounding
+from gp_inverse.problem.series import Labelled, labelled
 
 # Squares of residuals beyond this, and the squares of those, would overflow.
 LARGEST_RESIDUAL = 1e50
@@ -36,12 +40,20 @@ class InverseProblem:
         prior: A torch, Pyro or SciPy distribution of shape (d,) or (), a dict of name to scalar
             distribution (torch, Pyro or SciPy), or draws, such as an earlier study's `Result`.
             A number in the dict fixes that parameter.
-        observations: Any shape, read in row order. NaN marks a missing one.
+        observations: Any shape, read in row order. NaN marks a missing one. A dict is
+            matched to the simulator's dict by key, and is read one entry after another.
         noise: Such as `GaussianNoise`, `PoissonNoise` or your own `Noise`.
         constraint: Takes the same array as the simulator, and says whether it is allowed. It is
             called very often. The prior is cut to it and normalised.
         cheap_simulator: A rough version of the simulator, in any of its forms and with the same
             outputs. It saves runs, and the posterior is still the simulator's.
+        at: The observations' times or positions, or the name of the key, column, index or
+            coordinate that holds them. A simulator may then return its own steps, under the same
+            name or as a pair (positions, values), and is interpolated.
+        units: For the report, by the name of a parameter, a series of observations, or `at`.
+
+    Attributes:
+        warnings: Doubts about how it was stated, which its results repeat.
     """
 
     observations: Any
@@ -50,6 +62,10 @@ class InverseProblem:
     level_priors: dict[Any, Any]  # Of each argument of the noise that is inferred.
     observation_shape: tuple[int, ...] = ()
     cheap_simulator: Callable | None = None
+    at: Any = None
+    labelled: Labelled | None = None
+    description = Description()
+    warnings: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -60,14 +76,16 @@ class InverseProblem:
         *,
         constraint: Callable | None = None,
         cheap_simulator: Callable | None = None,
+        at: Any = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         if not isinstance(noise, NoiseModel):
             raise InputError(
                 f"noise must be a noise model, such as GaussianNoise(0.1), not {noise!r}."
             )
         self.observations, self.noise = observations, noise
-        observed = as_array(observations, "The observations")
-        self.observed, self.observation_shape = observed.ravel(), observed.shape
+        self.at, self.labelled = at, labelled(observations, at, "The observations")
+        self.observed, self.observation_shape = self.labelled.values, self.labelled.shape
         self.output_size = len(self.observed)
         check_limit("observations", self.output_size, MAX_OBSERVATIONS)
         self._state(simulator, prior, constraint)
@@ -77,6 +95,8 @@ class InverseProblem:
             raise InputError("An observation is infinite. Mark a missing one with NaN.")
         if not self._present.any():
             raise InputError("There are no observations: the array is empty or all NaN.")
+        _check_positions(self.labelled)
+        self.description = Description.of(prior, self.labelled, units or {})
         if not (isinstance(noise, GaussianNoise) and noise.is_constant):
             self.noise_layout, self.upper_bound = None, math.inf
             self.level_priors = _tried_out(Likelihood(noise, self.observed, CPU)).priors
@@ -106,6 +126,7 @@ class InverseProblem:
         problem.observations = problem.noise = problem.noise_layout = None
         problem.observed, problem.output_size, problem.level_priors = np.empty(0), 1, {}
         problem._state(fn, prior, constraint)
+        problem.description = Description.of(prior, None, {})
         problem._present = np.ones(1, dtype=bool)
         problem.upper_bound = math.inf if upper_bound is None else float(upper_bound)
         return problem
@@ -123,7 +144,31 @@ class InverseProblem:
         # Outside simulators check themselves against the problem now, before any run is spent.
         if hasattr(type(simulator), "bind_problem"):
             simulator.bind_problem(self.names, self.output_size)  # type: ignore[union-attr]
+        has_positions = self.labelled is not None and self.labelled.has_positions
+        if getattr(simulator, "output_axis", "") and not has_positions:
+            raise InputError(f"The {name} has `at`, so the observations need it too.")
+        self.rounding_of(simulator)
         return simulator
+
+    def matched(self, simulator: Callable | None) -> Any:
+        """It as a study runs it: with its outputs in the observations' order."""
+        if self.labelled is None or simulator is None:
+            return simulator
+        matching = Matching(self.labelled, getattr(simulator, "output_axis", ""))
+        is_plain = matching.is_plain and not hasattr(type(simulator), "run_and_read")
+        is_batched = isinstance(simulator, BatchedSimulator | torch.nn.Module)
+        if is_plain or (is_batched and not self.labelled.by_name):
+            return simulator
+        return Matched(batched_if_module(simulator), matching)
+
+    def rounding_of(self, simulator: Callable | None) -> Rounding | None:
+        """None if it gets every parameter at full precision."""
+        if not hasattr(type(simulator), "run_and_read"):
+            return None
+        formats = simulator.formats(self.names)  # type: ignore[union-attr]
+        if len(formats) != self.dim or not any(form.spec for forms in formats for form in forms):
+            return None
+        return Rounding(formats, self.names, self.layout, self.free_prior(CPU))
 
     def with_simulator(self, simulator: Callable | None) -> "InverseProblem":
         """The same problem for another simulator, with no cheap one."""
@@ -188,6 +233,14 @@ class InverseProblem:
             f"The simulator returned {length} values, but there are {self.output_size} "
             "observations. Return one value per observation, in the same order."
         )
+
+
+def _check_positions(observed: Labelled) -> None:
+    for series in observed.series:
+        if series.at is not None:
+            is_unknown = series.at == "" if series.at.dtype.kind == "U" else np.isnan(series.at)
+            if len(lost := series.places[is_unknown & ~np.isnan(observed.values[series.places])]):
+                raise InputError(f"Observation {lost[0] + 1} has no {observed.axis or 'position'}.")
 
 
 def _tried_out(likelihood: Likelihood) -> Likelihood:

@@ -3,10 +3,10 @@
 from gp_inverse.report.diagnostic_plots import (
     plot_checks,
     plot_convergence,
-    plot_predictive,
     plot_runs,
 )
 from gp_inverse.report.exports import write_report, write_samples
+from gp_inverse.report.fit_plots import plot_predictive
 from gp_inverse.report.posterior_plots import plot_marginals, plot_pairs
 
 __all__ = [

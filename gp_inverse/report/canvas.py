@@ -13,10 +13,12 @@ AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST_LABEL = 26
 
 
-def panels(rows: int, columns: int, width: float, height: float) -> tuple[Figure, Any]:
+def panels(
+    rows: int, columns: int, width: float, height: float, heights: list[int] | None = None
+) -> tuple[Figure, Any]:
     """A figure and its (rows, columns) axes, each of about this size in inches."""
     figure = Figure(figsize=(columns * width + 0.3, rows * height + 0.3), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False)
+    axes = figure.subplots(rows, columns, squeeze=False, height_ratios=heights)
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
         panel.tick_params(labelsize=8)

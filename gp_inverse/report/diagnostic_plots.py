@@ -16,8 +16,6 @@ from gp_inverse.report.canvas import (
 )
 from gp_inverse.result import Result
 
-_MOST_OBSERVATIONS_DRAWN = 10_000
-
 
 def plot_convergence(result: Result) -> Figure:
     """The error on fresh runs, the change between rounds, and the log evidence, against calls."""
@@ -126,41 +124,4 @@ def plot_runs(result: Result) -> Figure:
     plane.set_ylabel(label(result.names[telling[1]]) if dim > 1 else "run", **AS_TEXT)
     plane.set_box_aspect(0.8)
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
-    return figure
-
-
-def plot_predictive(result: Result) -> Figure:
-    """The outputs under the posterior against the measurements, at no further runs."""
-    require(result, result.predictive.size > 0, "posterior predictive")
-    shown = np.arange(
-        0, len(result.observations), -(-len(result.observations) // _MOST_OBSERVATIONS_DRAWN)
-    )
-    measured, std = result.observations[shown], result.observation_std[shown]
-    low, middle, high = np.where(np.isnan(measured), np.nan, result.predictive[:, shown])
-    noise = 1.645 * std
-    figure, axes = panels(2, 1, 9.4, 2.2)
-    fit, misfit = axes.flat
-    bands = {
-        "90%, with noise": (
-            middle - np.hypot(middle - low, noise),
-            middle + np.hypot(high - middle, noise),
-            0.2,
-        ),
-        "90%, model alone": (low, high, 0.6),
-    }
-    few = len(shown) <= 100
-    for name, (bottom, top, alpha) in bands.items():
-        if few:
-            fit.bar(shown, top - bottom, 0.8, bottom, color=BLUE, alpha=alpha, label=name)
-        else:
-            fit.fill_between(shown, bottom, top, color=BLUE, alpha=alpha, label=name)
-    dots = {"color": "black", "marker": ".", "linestyle": "none", "markersize": 5 if few else 1.5}
-    fit.use_sticky_edges = False
-    fit.plot(shown, measured, label="measured", **dots)
-    fit.set_ylabel("output")
-    misfit.sharex(fit)
-    misfit.axhspan(-2, 2, color=GREY, alpha=0.2, linewidth=0)
-    misfit.plot(shown, (measured - middle) / std, **dots)
-    misfit.set(xlabel="observation", ylabel="residual / noise")
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure

@@ -14,14 +14,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gp_inverse import __version__
+from gp_inverse.report import tables
 from gp_inverse.report.diagnostic_plots import (
     plot_checks,
     plot_convergence,
-    plot_predictive,
     plot_runs,
 )
+from gp_inverse.report.fit_plots import plot_predictive
 from gp_inverse.report.posterior_plots import plot_marginals, plot_pairs
-from gp_inverse.result import TABLE_HEADINGS, Result
+from gp_inverse.result import Result
 
 _MOST_ERRORS_SHOWN = 10
 
@@ -57,12 +58,6 @@ def write_report(result: Result, path: str | os.PathLike) -> None:
             "A slanted or bent cloud is a combination that the data cannot tell apart.",
         ),
         (
-            plot_predictive,
-            result.predictive.size > 0,
-            "Fit to the measurements",
-            "About 19 in 20 residuals should lie in the grey band, with no pattern.",
-        ),
-        (
             plot_convergence,
             bool(result.history),
             "Convergence",
@@ -88,7 +83,8 @@ def write_report(result: Result, path: str | os.PathLike) -> None:
         .from_string(source)
         .render(
             result=result,
-            headings=TABLE_HEADINGS,
+            tables=tables,
+            fit=_png(plot_predictive(result)) if result.predictive.size else None,
             plots=[
                 (title, caption, _png(plot(result)))
                 for plot, shown, title, caption in plots

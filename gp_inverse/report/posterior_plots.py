@@ -73,7 +73,7 @@ def plot_marginals(result: Result) -> Figure:
             size=7,
             color="#555",
         )
-        panel.set_title(label(name), size=10, **AS_TEXT)
+        panel.set_title(label(result.description.with_unit(name)), size=10, **AS_TEXT)
         panel.spines["left"].set_visible(False)
         panel.locator_params(axis="x", nbins=4)
     for panel in axes.flat[len(columns) :]:
@@ -112,7 +112,8 @@ def plot_pairs(result: Result, names: Sequence[str] | None = None) -> Figure:
     if len(shown) < 2:
         return plot_marginals(result)
     size = len(shown) - 1
-    figure, axes = panels(size, size, *[max(1.9, 4.5 / size)] * 2)
+    side = max(1.9, 4.5 / size)
+    figure, axes = panels(size, size, side, side)
     for (row, column), panel in np.ndenumerate(axes):
         if column > row:
             panel.set_visible(False)
@@ -120,8 +121,8 @@ def plot_pairs(result: Result, names: Sequence[str] | None = None) -> Figure:
         x, y = columns[shown[column]], columns[shown[row + 1]]
         panel.hist2d(x, y, bins=36, range=[_span(x), _span(y)], cmap="Blues", rasterized=True)
         panel.locator_params(nbins=3)
-        panel.set_xlabel(label(shown[column]), **AS_TEXT)
-        panel.set_ylabel(label(shown[row + 1]), **AS_TEXT)
+        panel.set_xlabel(label(result.description.with_unit(shown[column])), **AS_TEXT)
+        panel.set_ylabel(label(result.description.with_unit(shown[row + 1])), **AS_TEXT)
         panel.label_outer()
     if names is None and len(every) > len(shown):
         _draw_correlations(figure.add_axes((0.66, 0.66, 0.29, 0.29)), _correlations(draws), every)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gp_inverse.errors import LostRunError, SetupError, SimulatorError
-from gp_inverse.numerics.arrays import as_array
+from gp_inverse.errors import LostRunError, MismatchError, SetupError, SimulatorError
+from gp_inverse.numerics.arrays import Remarked, as_array
 from gp_inverse.numerics.seeding import seeded_call
 from gp_inverse.runs.processes import was_ended_from_outside
 from gp_inverse.runs.records import Outcome
@@ -24,15 +24,29 @@ def call(simulator: Callable[[np.ndarray], Any], x: np.ndarray, seed: int = 1) -
         returned = seeded_call(simulator, x.copy(), seed)
         if returned is None:
             raise TypeError("The simulator returned None. It must return its outputs.")
-        outputs = as_array(returned, "The simulator's output")
+        found = returned if isinstance(returned, Remarked) else Remarked(returned)
+        outputs = as_array(found.values, "The simulator's output")
     except SetupError:
         raise
     except (Exception, SystemExit) as error:  # Wrapped scripts report a failure by sys.exit.
         explained = isinstance(error, SimulatorError) and not error.__cause__
         text = str(error) if explained else current_traceback()
         text, seconds = text[-_LONGEST_ERROR:] or repr(error), time.perf_counter() - started
-        return Outcome(None, text, seconds, is_lost=_is_lost(error))
-    return Outcome(outputs.ravel(), "", time.perf_counter() - started, outputs.shape)
+        return Outcome(
+            None,
+            text,
+            seconds,
+            is_lost=_is_lost(error),
+            is_mismatch=isinstance(error, MismatchError),
+        )
+    return Outcome(
+        outputs.ravel(),
+        "",
+        time.perf_counter() - started,
+        outputs.shape,
+        remark=found.remark,
+        skipped=found.skipped or {},
+    )
 
 
 def _is_lost(error: BaseException) -> bool:

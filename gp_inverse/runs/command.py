@@ -6,7 +6,9 @@ import shutil
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +16,14 @@ import numpy as np
 
 from gp_inverse.errors import GPInverseError, InputError, LostRunError, SetupError, SimulatorError
 from gp_inverse.limits import check_positive
-from gp_inverse.numerics.arrays import as_array
+from gp_inverse.numerics.arrays import Remarked, as_array
+from gp_inverse.problem.series import Labelled
 from gp_inverse.runs.cancelling import wait_for
+from gp_inverse.runs.output_files import STDERR, STDOUT, OutputFiles
 from gp_inverse.runs.processes import guarded, was_ended_from_outside
-from gp_inverse.runs.templates import Template, fill
-from gp_inverse.tables.outputs import read_outputs
+from gp_inverse.runs.templates import Format, Template, fields, fill
 
 PathLike = str | os.PathLike
-_STDOUT, _STDERR = "stdout.txt", "stderr.txt"
 
 
 class CommandSimulator:
@@ -32,11 +34,15 @@ class CommandSimulator:
             an argument is filled in, and an argument that names a file in `base_dir` (and no
             template or output) becomes that file's full path.
         templates: Files to copy into the folder, with each `{{ name }}` replaced by the parameter's
-            value at full precision. `{{ seed }}` is the run's seed, if no parameter is so named.
+            value at full precision, or as in `{{ name:10.3E }}`. `{{ seed }}` is the run's seed,
+            if no parameter is so named.
         output: The file to read, in the run's folder: text, CSV or .npy. The program's standard
-            output is "stdout.txt".
-        column: Read only this column of the output, by name or by position from 0.
-        parser: Your own reader, from the output's `Path` to an array.
+            output is "stdout.txt". It may be a list.
+        column: Read only this column of the output, by name or by position from 0, or a list.
+        at: The column of times or positions. The outputs are interpolated to the problem's `at`.
+        groups: The column of labels in a long table.
+        date_format: Of `at`, such as "%d/%m/%Y", where its dates can be read in two ways.
+        parser: Your own reader, from an output's `Path` to whatever a simulator may return.
         names: The parameters' names. An `InverseProblem` supplies its prior's.
         files: More files or folders to copy in, unchanged.
         timeout: Seconds after which the program, and all that it started, is killed.
@@ -52,8 +58,8 @@ class CommandSimulator:
         command: Sequence[PathLike],
         *,
         templates: Sequence[PathLike] = (),
-        output: PathLike = _STDOUT,
-        column: str | int | None = None,
+        output: PathLike | Sequence[PathLike] = "stdout.txt",
+        column: str | int | Sequence[str | int] | None = None,
         parser: Callable[[Path], Any] | None = None,
         names: Sequence[str] | None = None,
         files: Sequence[PathLike] = (),
@@ -61,6 +67,9 @@ class CommandSimulator:
         base_dir: PathLike = ".",
         work_dir: PathLike | None = None,
         keep: bool = False,
+        at: str | int | None = None,
+        groups: str | int | None = None,
+        date_format: str | None = None,
     ) -> None:
         for label, paths in (("command", command), ("templates", templates), ("files", files)):
             if isinstance(paths, str | os.PathLike):
@@ -68,9 +77,19 @@ class CommandSimulator:
         if not command:
             raise InputError("command is empty. Give the program, then its arguments.")
         base = Path(base_dir).absolute()
-        self.output, self.column, self.parser, self.keep = Path(output), column, parser, keep
-        if self.output.is_absolute() or ".." in self.output.parts:
-            raise InputError(f"output must lie in the run's own folder, not at {self.output}.")
+        self.column, self.parser, self.keep = column, parser, keep
+        outputs = [output] if isinstance(output, str | os.PathLike) else list(output)
+        columns: list[Any] = list(column) if isinstance(column, list | tuple) else [column]
+        if not outputs or not all(type(one) in (str, int, type(None)) for one in columns or [[]]):
+            raise InputError("output and column must each be one name, or a list of them.")
+        self._outputs = OutputFiles(
+            tuple(map(Path, outputs)), tuple(columns), at, groups, parser, date_format
+        )
+        self.output = self._outputs.files[0]
+        for path in self._outputs.files:
+            if path.is_absolute() or ".." in path.parts:
+                raise InputError(f"output must lie in the run's own folder, not at {path}.")
+        self.output_axis = "" if at is None else str(at)
         self.timeout = None if timeout is None else check_positive("timeout", timeout)
         self.work_dir = None if work_dir is None else base / work_dir
         self._templates = {_place(path): Template.read(base / path) for path in templates}
@@ -78,7 +97,7 @@ class CommandSimulator:
         for source in self._files.values():
             if not source.exists():
                 raise SetupError(f"{source} does not exist.")
-        local = {*self._templates, *self._files, self.output, Path(_STDOUT), Path(_STDERR)}
+        local = {*self._templates, *self._files, *self._outputs.files, STDOUT, STDERR}
         program, *arguments = (str(part) for part in command)
         self.command = [
             f"./{Path(program)}" if Path(program) in local else _find_program(program, base),
@@ -91,16 +110,23 @@ class CommandSimulator:
     def bind_problem(self, names: list[str], output_size: int | None) -> None:
         """Take the problem's parameter names, and check that the templates use them."""
         names = self.names or names
-        sources = {str(path): template.text for path, template in self._templates.items()}
-        used: set[str] = set()
-        for label, text in {**sources, "the command": " ".join(self.command)}.items():
-            used |= fill(text, dict.fromkeys([*names, "seed"], 0.0), label)[1]
-        if unused := [name for name in names if name not in used]:
+        if unused := [name for name, forms in zip(names, self.formats(names)) if not forms]:
             raise InputError(
                 f"No template or argument holds {{{{ {unused[0]} }}}}, so the program would never "
                 "see that parameter."
             )
         self.names = names
+
+    def formats(self, names: list[str]) -> list[list[Format]]:
+        """The different ways in which each parameter is written."""
+        names = self.names or names
+        texts = {str(path): template.text for path, template in self._templates.items()}
+        found = {
+            field: None
+            for label, text in {**texts, "the command": " ".join(self.command)}.items()
+            for field in fields(text, [*names, "seed"], label)
+        }
+        return [[form for used, form in found if used == name] for name in names]
 
     def sources(self) -> dict[str, Any]:
         """What its outputs depend on. A `Path` stands for the content of a file or a folder."""
@@ -110,32 +136,39 @@ class CommandSimulator:
             "the command": [
                 Path(part).name if Path(part) in named else part for part in self.command
             ],
-            "the reading of its output": (str(self.output), self.column),
+            "the reading of its output": repr(replace(self._outputs, parser=None)),
             "the parser": self.parser,
             **{f"the template {place}": found.text for place, found in self._templates.items()},
             **{f"the file {place}": path for place, path in self._files.items()},
             **{f"the file {path.name}": path for path in named},
         }
 
-    def __call__(self, x: np.ndarray, seed: int = 1) -> np.ndarray:
+    def __call__(self, x: np.ndarray, seed: int = 1) -> Any:
+        """An array. With `at` or `groups`, a dict of each series' values or (positions, values)."""
+        return self.run_and_read(x, seed, lambda read: Remarked(_unmatched(read))).values
+
+    def run_and_read(self, x: np.ndarray, seed: int, match: Callable[[Any], Remarked]) -> Remarked:
+        """`match` is given what was read, while the folder is still there."""
         if self.names is None or len(self.names) != len(x):
             raise SetupError(f"Give names= for the {len(x)} parameters, not {self.names}.")
         values = {"seed": seed, **dict(zip(self.names, map(float, x)))}
         folder = self._prepare(values)
         try:
-            self._execute([fill(part, values, "the command")[0] for part in self.command], folder)
-            outputs = self._read(folder / self.output)
+            self._execute([fill(part, values, "the command") for part in self.command], folder)
+            read, skipped = self._outputs.read(folder, [*self._templates, *self._files])
+            outputs = match(read)
         except SetupError:
             raise
         except Exception as error:
             # Only a fault in the user's parser has a traceback worth showing.
-            kind = LostRunError if isinstance(error, LostRunError) else SimulatorError
+            kind = type(error) if isinstance(error, SimulatorError) else SimulatorError
             raise kind(f"{error}{_last_words(folder)}\nIts folder is kept: {folder}") from (
                 None if isinstance(error, GPInverseError) else error
             )
-        if not self.keep and np.isfinite(outputs).all():
+        numbers = read.values if isinstance(read, Labelled) else outputs.values
+        if not self.keep and (not isinstance(numbers, np.ndarray) or np.isfinite(numbers).all()):
             shutil.rmtree(folder, ignore_errors=True)
-        return outputs
+        return outputs._replace(skipped=skipped)
 
     def _prepare(self, values: dict[str, float]) -> Path:
         try:
@@ -153,7 +186,7 @@ class CommandSimulator:
         return folder
 
     def _execute(self, command: list[str], folder: Path) -> None:
-        with (folder / _STDOUT).open("wb") as stdout, (folder / _STDERR).open("wb") as stderr:
+        with (folder / STDOUT).open("wb") as stdout, (folder / STDERR).open("wb") as stderr:
             try:
                 process = subprocess.Popen(
                     command,
@@ -179,12 +212,14 @@ class CommandSimulator:
         if code:
             raise SimulatorError(f"The program ended with exit code {code}.")
 
-    def _read(self, path: Path) -> np.ndarray:
-        if not path.exists():
-            raise SimulatorError(f"The program wrote no {self.output}.")
-        if self.parser is not None:
-            return as_array(self.parser(path), "The parser's result")
-        return read_outputs(path, self.column)
+
+def _unmatched(read: Any) -> Any:
+    if not isinstance(read, Labelled):
+        return read if isinstance(read, Mapping) else as_array(read, "The parser's result")
+    if not (read.by_name or read.has_positions):
+        return read.values
+    values = {series: read.values[series.places] for series in read.series}
+    return {s.name: found if s.at is None else (s.at, found) for s, found in values.items()}
 
 
 def _place(path: PathLike) -> Path:
@@ -213,7 +248,11 @@ def _resolved(argument: str, base: Path, local: set[Path]) -> str:
 
 
 def _last_words(folder: Path) -> str:
-    with (folder / _STDERR).open("rb") as log:
-        log.seek(max(0, log.seek(0, os.SEEK_END) - 2000))
-        tail = log.read().decode(errors="replace").strip()
-    return f"\nIts error output ends:\n{tail}" if tail else ""
+    """Most solvers complain on standard output."""
+    words = ""
+    for name, file in (("standard output", STDOUT), ("error output", STDERR)):
+        with suppress(OSError), (folder / file).open("rb") as log:
+            log.seek(max(0, log.seek(0, os.SEEK_END) - 2000))
+            if tail := log.read().decode(errors="replace").strip():
+                words += f"\nIts {name} ends:\n{tail}"
+    return words

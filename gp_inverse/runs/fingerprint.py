@@ -89,7 +89,9 @@ class _Walk:
         with suppress(Exception):
             members.extend(self._members(value, label))
         for name, member in members:
-            if name is None or (not named and name[0] in ".["):
+            if name == "":  # What a wrapper of ours holds.
+                self._visit(member, label, depth + 1, named=named)
+            elif name is None or (not named and name[0] in ".["):
                 self._visit(member, label, depth + 1, named=False)
             else:
                 self._visit(member, label + name if name[0] in ".[" else name, depth + 1)
@@ -198,7 +200,7 @@ class _Walk:
             self._add(label, value.__name__)
         yield from ((f".{key}", item) for key, item in attributes.items())
 
-    def _declared(self, sources: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    def _declared(self, sources: Mapping[str, Any]) -> Iterator[tuple[str | None, Any]]:
         for label, source in sources.items():
             if isinstance(source, Path):
                 self._add(label, content_digest(source), fixed=True)

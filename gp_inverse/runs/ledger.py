@@ -58,7 +58,9 @@ class Ledger:
         with self._lock:
             if self._store:
                 self._store.write_run(run)
-            self._runs[run.index] = replace(run, outputs=None) if run.error else run
+            self._runs[run.index] = replace(
+                run, outputs=None if run.error else run.outputs, skipped={}
+            )
             self._pending.pop(run.index, None)
 
     def withdraw(self, requests: Sequence[Request]) -> None:

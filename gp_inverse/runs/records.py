@@ -1,7 +1,9 @@
 """A point that is to be run, and a run that has finished."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +35,9 @@ class Outcome:
     """The flat outputs of a run, or else its error. `seconds` is NaN if it was not timed.
 
     `shape` is that of the outputs as the simulator returned them, if that is known. A run
-    `is_lost` if it was ended from outside, which says nothing about its point.
+    `is_lost` if it was ended from outside, which says nothing about its point. It
+    `is_mismatch` if it worked, but its outputs could not be found. `remark` is a warning, and
+    `skipped` has the lines that were left out of each file.
     """
 
     outputs: np.ndarray | None
@@ -41,6 +45,9 @@ class Outcome:
     seconds: float = float("nan")
     shape: tuple[int, ...] = ()
     is_lost: bool = False
+    is_mismatch: bool = False
+    remark: str = ""
+    skipped: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +60,9 @@ class Run:
     seconds: float
     shape: tuple[int, ...] = ()
     is_lost: bool = False
+    is_mismatch: bool = False
+    remark: str = ""
+    skipped: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def counts_as_call(self) -> bool:
@@ -60,13 +70,4 @@ class Run:
 
     @classmethod
     def of(cls, request: Request, outcome: Outcome) -> "Run":
-        return cls(
-            request.index,
-            request.x,
-            request.purpose,
-            outcome.outputs,
-            outcome.error,
-            outcome.seconds,
-            outcome.shape,
-            outcome.is_lost,
-        )
+        return cls(request.index, request.x, request.purpose, **vars(outcome))

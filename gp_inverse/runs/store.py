@@ -189,7 +189,7 @@ class Store(StoreReader):
 def _record_of(run: Run) -> dict[str, Any]:
     outputs = np.empty(0) if run.outputs is None else run.outputs
     shape = np.array(run.shape, dtype=np.int64)
-    plain = {name: getattr(run, name) for name in ("index", "x", "error", "seconds")}
+    plain = {name: getattr(run, name) for name in ("index", "x", "error", "seconds", "remark")}
     return plain | {"outputs": outputs, "purpose": run.purpose.value, "shape": shape}
 
 
@@ -203,4 +203,5 @@ def _run_from(record: Mapping[str, np.ndarray]) -> Run:
         error,
         float(record["seconds"]),
         tuple(record["shape"].tolist()) if "shape" in record else (),
+        remark=str(record.get("remark", "")),
     )

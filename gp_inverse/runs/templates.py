@@ -1,37 +1,91 @@
-"""Input files with `{{ name }}` where a parameter's value belongs."""
+"""Input files with `{{ name }}` or `{{ name:10.3E }}` where a parameter's value belongs."""
 
 import codecs
 import difflib
+import math
 import re
 import stat
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from gp_inverse.errors import InputError, SetupError
+from gp_inverse.errors import InputError, SetupError, SimulatorError
 
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}\r\n]*?)\s*\}\}")
 _LOOKS_LIKE_A_NAME = re.compile(r"[^\W\d][\w .\-\[\]]*")
+_FORMAT = re.compile(r"([<>]?[-+ ]?#?0?)(\d{0,3})(?:\.(\d{1,2}))?([eEfFgGDd]?)")
 
 
-def fill(text: str, values: Mapping[str, float], label: str) -> tuple[str, set[str]]:
-    """The text with each placeholder replaced, and the names that were used."""
-    used: set[str] = set()
+@dataclass(frozen=True)
+class Format:
+    """Python's, or Fortran's D for its E. An empty one is full precision."""
 
-    def replace(match: re.Match[str]) -> str:
+    spec: str = ""
+
+    def text(self, value: float) -> str:
+        """A value that is too wide for its field gives up decimals, and then fails its run."""
+        if not self.spec:
+            return repr(value)
+        if (match := _FORMAT.fullmatch(self.spec)) is None:
+            raise InputError(f"{self.spec!r} is not a number format, such as 10.3E or 8.4f")
+        flags, width, stated, kind = match.groups()
+        if kind == "d" or (isinstance(value, int) and not kind):
+            kind, stated = "f", "0"
+
+        def written(number: float, digits: int | None) -> str:
+            precision = "" if digits is None else f".{digits}"
+            text = format(float(number), f"{flags}{width}{precision}{kind.replace('D', 'E')}")
+            return text.replace("E", "D") if kind == "D" else text
+
+        digits = None if stated is None else int(stated)
+        # A width that cannot even hold 1 was not meant as a field's.
+        if not width or len(written(1, digits)) > int(width):
+            return written(value, digits)
+        # At least one decimal stays: without a point, Fortran would imply one.
+        for fewer in (digits, *range((digits or 16) - 1, 0, -1)):
+            if len(text := written(value, fewer)) <= int(width):
+                return text
+        raise SimulatorError(f"{value!r} does not fit into the format {self.spec}.")
+
+    def __call__(self, value: float) -> float:
+        """What the program reads. NaN if the value cannot be written."""
+        try:
+            return float(self.text(float(value)).replace("D", "E"))
+        except SimulatorError:
+            return math.nan
+
+
+def _field(match: re.Match[str], names: Collection[str], label: str) -> tuple[str, Format] | None:
+    """None for the program's own braces, such as {{1, 2}}."""
+    stated, _, spec = match[1].rpartition(":") if ":" in match[1] else (match[1], "", "")
+    for written, form in ((match[1], Format()), (stated.strip(), Format(spec.strip()))):
         # A file in a Windows code page keeps its bytes as escapes; a name is read through them.
-        raw = match[1].encode(errors="surrogateescape")
-        name = match[1] if match[1] in values else raw.decode("cp1252", errors="replace")
-        if name in values:
-            used.add(name)
-            return repr(values[name])
-        if _LOOKS_LIKE_A_NAME.fullmatch(match[1]):
-            close = difflib.get_close_matches(match[1], values, 1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"They are {list(values)}."
-            raise InputError(f"{match[0]} in {label} is not one of the parameters. {hint}")
-        return match[0]  # The program's own braces, such as {{1, 2}}.
+        raw = written.encode(errors="surrogateescape")
+        name = written if written in names else raw.decode("cp1252", errors="replace")
+        if name in names:
+            if not _FORMAT.fullmatch(form.spec):
+                raise InputError(f"{match[0]} in {label} has no format such as 10.3E or 8.4f.")
+            return name, form
+    if _LOOKS_LIKE_A_NAME.fullmatch(stated) and (
+        not spec or re.fullmatch(r"[\d.]+[eEfFgGD]", spec)
+    ):
+        close = difflib.get_close_matches(stated, names, 1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"They are {list(names)}."
+        raise InputError(f"{match[0]} in {label} is not one of the parameters. {hint}")
+    return None
 
-    return _PLACEHOLDER.sub(replace, text), used
+
+def fields(text: str, names: Collection[str], label: str) -> Iterator[tuple[str, Format]]:
+    """The name and the format of each placeholder."""
+    return filter(None, (_field(match, names, label) for match in _PLACEHOLDER.finditer(text)))
+
+
+def fill(text: str, values: Mapping[str, float], label: str) -> str:
+    def replace(match: re.Match[str]) -> str:
+        found = _field(match, values, label)
+        return match[0] if found is None else found[1].text(values[found[0]])
+
+    return _PLACEHOLDER.sub(replace, text)
 
 
 @dataclass(frozen=True)
@@ -53,6 +107,6 @@ class Template:
         return cls(content.decode(encoding, errors="surrogateescape"), encoding, mode)
 
     def write(self, path: Path, values: Mapping[str, float]) -> None:
-        text = fill(self.text, values, path.name)[0]
+        text = fill(self.text, values, path.name)
         path.write_bytes(text.encode(self.encoding, errors="surrogateescape"))
         path.chmod(self.mode | stat.S_IWUSR)

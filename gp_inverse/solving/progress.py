@@ -15,11 +15,15 @@ class _Bar(tqdm):
 class Progress:
     def __init__(self, study: Study, max_calls: int, shown: bool) -> None:
         self._study, self._max_calls, self._shown = study, max_calls, shown
-        self._bar = None
+        self._bar, self._has_remarked = None, False
         if shown and sys.stderr.isatty():
             self._bar = _Bar(total=max_calls, initial=study.calls, unit="call", dynamic_ncols=True)
 
     def after_runs(self) -> None:
+        # Now, and not only once the budget has been spent.
+        if self._shown and not self._has_remarked and (remark := self._study.remark()):
+            self._has_remarked = True
+            self.say(f"Warning: {remark}")
         if self._bar is not None:
             self._bar.n = self._study.calls
             self._bar.set_postfix_str(self._status())

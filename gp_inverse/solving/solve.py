@@ -116,7 +116,7 @@ def solve(
         with sigterm_as_exit():
             run_once = partial(
                 run_alone,
-                problem.simulator,
+                study.space.simulator,
                 seed=study.rounds.seed,
                 executor=executor,
                 timeout=timeout,

@@ -2,7 +2,8 @@
 
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,101 +12,123 @@ import numpy as np
 
 from gp_inverse.errors import InputError
 from gp_inverse.tables.decoding import decode, fold, read_bytes
+from gp_inverse.tables.finding import find_table
 from gp_inverse.tables.grids import Grid, sheet_grids, text_grids
-from gp_inverse.tables.numbers import Cell, is_number
-from gp_inverse.tables.table import NotThisGrid, Table
+from gp_inverse.tables.headings import NoSuchColumn, NotThisGrid
+from gp_inverse.tables.layouts import as_columns, parted
+from gp_inverse.tables.numbers import Cell, Limit, is_number
+from gp_inverse.tables.sizes import check_size
+from gp_inverse.tables.table import Dialect, Skipped, Table
 
 Column = str | int | None
 NPY_MAGIC = b"\x93NUMPY"
 _ZIP_MAGIC, _OLD_EXCEL_MAGIC = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
-@dataclass(frozen=True)
-class Dialect:
-    """What the user says about a file. Whatever is None is detected."""
-
-    sheet: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-
-
 class Columns(NamedTuple):
+    """`positions` are numbers, dates or texts. A NumPy file has no `table`."""
+
     numbers: list[np.ndarray]
     labels: list[str] | None
     below: Sequence[np.ndarray] = ()
+    positions: np.ndarray | None = None
+    table: Table | None = None
+    indices: Sequence[int] = ()
+
+    @property
+    def skipped(self) -> list[Skipped]:
+        return self.table.skipped if self.table else []
 
 
-class _Limit(str):
-    """The number in a cell such as "<0.2"."""
+@dataclass(frozen=True)
+class _Wanted:
+    columns: Sequence[Column]
+    labels: Column
+    at: Column
+    dialect: Dialect
+
+    @property
+    def every(self) -> list[str | int]:
+        return [column for column in (*self.columns, self.labels, self.at) if column is not None]
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in self.every if isinstance(name, str)]
 
 
 def read_columns(
     path: Path,
     columns: Sequence[Column],
-    labels: str | None = None,
+    labels: Column = None,
     dialect: Dialect | None = None,
     censored: int = 0,
+    *,
+    at: Column = None,
+    is_output: bool = False,
 ) -> Columns:
-    """Columns of numbers, by name or by position from 0, and one of `labels`.
+    """Columns of numbers, by name or by position from 0, one of `labels`, and one of positions.
 
     A column of None means the file's only numbers. An empty cell is NaN, and keeps its place. In
     the first `censored` columns, a cell such as "<0.2" is 0.2, and is marked in `below`.
     """
     content, dialect = read_bytes(path), dialect or Dialect()
-    names = [name for name in (*columns, labels) if isinstance(name, str)]
-    try:
+    wanted = _Wanted(columns, labels, at, dialect)
+    with blamed_on(path):
         if dialect.decimal not in (None, ".", ","):
             raise InputError(f'decimal must be "." or ",", not {dialect.decimal!r}')
         if content.startswith(NPY_MAGIC):
-            found = _from_array(load_array(content), columns, labels)
+            found = _from_array(load_array(content), wanted)
             return found._replace(below=[np.zeros(len(x), bool) for x in found.numbers[:censored]])
         if content.startswith(_OLD_EXCEL_MAGIC):
             raise InputError("it is an old or protected Excel file; save it as .xlsx or CSV")
         if content.startswith(_ZIP_MAGIC):
             grids = sheet_grids(content, dialect.sheet)
         else:
-            grids = text_grids(decode(content, dialect.encoding, names)[0], dialect.delimiter)
-        grids = [_with_limits_marked(grid) for grid in grids] if censored else grids
-        found = _one_reading(grids, names, columns, labels, dialect)
+            text = decode(content, dialect.encoding, wanted.names)[0]
+            check_size(text, max(1, censored))
+            lines = as_columns(text.rstrip("\n").split("\n"), wanted.names)
+            lines = [parted(line, only_plain_cases=not is_output) for line in lines]
+            grids = text_grids(lines, dialect.delimiter)
+        found = _one_reading([_with_limits(grid) if censored else grid for grid in grids], wanted)
         if any(marks.any() for marks in found.below[censored:]):
             raise InputError('only an observation may be given with "<"')
         return found._replace(below=found.below[:censored])
+
+
+@contextmanager
+def blamed_on(path: Path) -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
-        raise InputError(f"{path.name}: {error}{'' if str(error)[-1] in '.?' else '.'}") from None
+        raise type(error)(f"{path.name}: {error}{'' if str(error)[-1] in '.?' else '.'}") from None
 
 
-def _with_limits_marked(grid: Grid) -> Grid:
+def _with_limits(grid: Grid) -> Grid:
     def marked(cell: Cell) -> Cell:
-        is_limit = isinstance(cell, str) and cell.lstrip()[:1] in ("<", "\u2264")
-        return _Limit(rest) if is_limit and is_number(rest := str(cell).lstrip()[1:]) else cell
+        is_limit = isinstance(cell, str) and cell[:1] in ("<", "\u2264")
+        return Limit(rest) if is_limit and is_number(rest := str(cell)[1:]) else cell
 
     rows = [row._replace(cells=[marked(cell) for cell in row.cells]) for row in grid.rows]
     return replace(grid, rows=rows)
 
 
-def _below(table: Table, index: int) -> np.ndarray:
-    return np.array([isinstance(row.cells[index], _Limit) for row in table.rows])
-
-
-def _one_reading(
-    grids: list[Grid],
-    names: list[str],
-    columns: Sequence[Column],
-    labels: str | None,
-    dialect: Dialect,
-) -> Columns:
+def _one_reading(grids: list[Grid], wanted: _Wanted) -> Columns:
     """Try every delimiter or sheet. All that work must give the same numbers."""
     readings, errors = {}, []
+    has_positions = len(wanted.names) < len(wanted.every) or None in wanted.columns
     for grid in grids:
         try:
-            readings[grid.label] = _from_table(Table.find(grid, names), columns, labels, dialect)
+            table = find_table(grid, wanted.names, has_positions=has_positions)
+            readings[grid.label] = _from_table(table, wanted)
         except InputError as error:
             errors.append(error)
     real_errors = [error for error in errors if not isinstance(error, NotThisGrid)]
     is_workbook = grids[0].delimiter is None
-    if not readings or (is_workbook and names and real_errors):
-        raise (real_errors or errors)[0]
+    if not readings or (is_workbook and wanted.names and real_errors):
+        raise (real_errors or [e for e in errors if isinstance(e, NoSuchColumn)] or errors)[0]
+    if not is_workbook:  # A wrong delimiter takes most rows for notes.
+        most = max(len(found.numbers[0]) for found in readings.values())
+        readings = {key: x for key, x in readings.items() if 2 * len(x.numbers[0]) > most}
     first, *others = readings.values()
     for other in others:
         if not all(
@@ -116,17 +139,16 @@ def _one_reading(
     return first
 
 
-def _from_table(
-    table: Table, columns: Sequence[Column], labels: str | None, dialect: Dialect
-) -> Columns:
+def _from_table(table: Table, wanted: _Wanted) -> Columns:
+    columns, dialect = wanted.columns, wanted.dialect
+    taken = {table.index_of(column) for column in wanted.every}
     if None in columns:
         numeric = table.numeric_columns()
-        if len(table.rows) == 1 and len(numeric) > 1 and len(columns) == 1 and not table.header:
+        if len(table.rows) == 1 and len(numeric) > 1 and not taken and not table.header:
             across = range(numeric[0] if table.texts(0)[0] else 0, table.width)
-            cells = [table.numbers(index, dialect.decimal) for index in across]
-            below = [np.concatenate([_below(table, index) for index in across])]
-            return Columns([np.concatenate(cells)], None, below)
-        taken = {table.index_of(column) for column in (*columns, labels) if column is not None}
+            cells = [table.numbers(index, dialect) for index in across]
+            below = [np.concatenate([table.below(index) for index in across])]
+            return Columns([np.concatenate(cells)], None, below, None, table, across)
         numeric = [index for index in numeric if index not in taken]
         if len(numeric) != 1:
             raise InputError(
@@ -146,11 +168,14 @@ def _from_table(
                 f"line {row.line} is empty, which may be a missing value or a spacer; write NaN "
                 "there, or remove the line"
             )
-    numbers = [table.numbers(index, dialect.decimal) for index in indices]
-    texts = None if labels is None else table.texts(at := table.index_of(labels))
-    if texts is not None:  # A label such as "<5" is no limit.
-        texts = ["<" * int(mark) + str(text) for text, mark in zip(texts, _below(table, at))]
-    return Columns(numbers, texts, [_below(table, index) for index in indices])
+    return Columns(
+        [table.numbers(index, dialect) for index in indices],
+        None if wanted.labels is None else table.texts(table.index_of(wanted.labels)),
+        [table.below(index) for index in indices],
+        None if wanted.at is None else table.positions(table.index_of(wanted.at), dialect),
+        table,
+        indices,
+    )
 
 
 def _may_be_two_columns(table: Table) -> bool:
@@ -168,7 +193,7 @@ def load_array(content: bytes) -> np.ndarray:
     return array
 
 
-def _from_array(array: np.ndarray, columns: Sequence[Column], labels: str | None) -> Columns:
+def _from_array(array: np.ndarray, wanted: _Wanted) -> Columns:
     def pick(column: Column) -> np.ndarray:
         fields = array.dtype.names or ()
         if column is None and not fields:
@@ -184,14 +209,17 @@ def _from_array(array: np.ndarray, columns: Sequence[Column], labels: str | None
             if column == position or (isinstance(column, str) and fold(field) == fold(column)):
                 return array[field].ravel()
         if fields:
-            raise InputError(f"set column to one of {list(fields)}, not {column!r}")
+            raise NoSuchColumn(f"set column to one of {list(fields)}, not {column!r}")
         raise InputError(
             f"an array of shape {array.shape} has no column {column!r}; "
             "give a position, or leave column out"
         )
 
-    picked = [pick(column) for column in columns]
+    picked = [pick(column) for column in wanted.columns]
     if any(values.dtype.kind not in "iuf" for values in picked):
         raise InputError(f"it holds {array.dtype}, not real numbers")
-    texts = None if labels is None else pick(labels).astype(str).tolist()
-    return Columns([values.astype(float) for values in picked], texts)
+    return Columns(
+        [wanted.dialect.without_codes(values.astype(float)) for values in picked],
+        None if wanted.labels is None else pick(wanted.labels).astype(str).tolist(),
+        positions=None if wanted.at is None else pick(wanted.at),
+    )

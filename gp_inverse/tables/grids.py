@@ -4,22 +4,24 @@ import csv
 import io
 import re
 import warnings
+import zipfile
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from gp_inverse.errors import InputError
+from gp_inverse.limits import MAX_FILE_BYTES, check_limit
 from gp_inverse.tables.numbers import Cell, is_number
 
 WHITESPACE = " "
 # Excel's #N/A and #DIV/0! are cells, not comments.
-_COMMENT = re.compile(r"\s*(#(?!N/?A\b|NV\b|[A-Z/0]+[!?])|%|//|!)+")
-_TRAILING_COMMENT = re.compile(r"\s+#\s[^\",;\t]*$")
+COMMENT = re.compile(r"\s*(#(?!N/?A\b|N/[DB]\b|NV\b|[A-Z/0]+[!?])|%|//|!)+")
+_TRAILING_COMMENT = re.compile(r"(?<=\S)\s+#\s[^\",;\t]*$")
 _SWALLOWED_ROW = re.compile(r"\n[^\n]*\d[^\n]*\n")
-_WORD = re.compile(r"\"[^\"]*\"|[^ \t]+")
+_WORD = re.compile(r"\"[^\"]*\"|[^ \t\f]+")
 
 
 class Row(NamedTuple):
-    """`spans` are where the cells stand in a line of whitespace columns."""
+    """Its cells as they are written. `spans` are where they stand in whitespace columns."""
 
     line: int
     cells: list[Cell]
@@ -32,7 +34,27 @@ class Row(NamedTuple):
 
     @property
     def has_number(self) -> bool:
-        return not self.is_comment and any(map(is_number, self.cells))
+        return any(map(is_number, self.cells))
+
+    @property
+    def filled(self) -> list[Cell]:
+        """Without the empty cells at its end."""
+        end = len(self.cells)
+        while end and self.cells[end - 1] == "":
+            end -= 1
+        return self.cells[:end]
+
+    @property
+    def text(self) -> str:
+        return " ".join(as_text(cell) for cell in self.cells if cell != "")
+
+    def unmarked(self) -> "Row":
+        """Without its comment mark. A heading often has one."""
+        if not self.is_comment:
+            return self
+        first = COMMENT.sub("", str(self.cells[0]), count=1).strip().strip('"')
+        cells = [first, *self.cells[1:]] if first or not self.spans else self.cells[1:]
+        return self._replace(cells=cells, is_comment=False)
 
 
 @dataclass(frozen=True)
@@ -44,20 +66,24 @@ class Grid:
     label: str
 
 
-def without_comment(line: str) -> tuple[str, bool]:
-    """A line's content, and whether it was commented out. A header often is."""
-    if mark := _COMMENT.match(line):
-        return " " * mark.end() + line[mark.end() :], True
-    return _TRAILING_COMMENT.sub("", line), False
+def as_text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
-def text_grids(text: str, delimiter: str | None) -> list[Grid]:
-    lines = [without_comment(line) for line in text.rstrip("\n").split("\n")]
+def without_trailing_comment(line: str) -> str:
+    return _TRAILING_COMMENT.sub("", line) if "#" in line and not COMMENT.match(line) else line
+
+
+def text_grids(lines: list[str], delimiter: str | None) -> list[Grid]:
+    lines = [without_trailing_comment(line) for line in lines]
     if delimiter is None:
-        content = [line for line, is_comment in lines if not is_comment]
+        content = [line for line in lines if not COMMENT.match(line) or line[1:2].isdigit()]
         present = [mark for mark in "\t;|," if any(mark in line for line in content)]
         spaced = any(len(line.split()) > 1 for line in content)
         delimiters = [*present, *[WHITESPACE] * spaced, ""]
+        # Where many lines have a delimiter that no number can hold, they are not one column.
+        if any(sum(mark in line for line in content) > 1000 for mark in "\t;|"):
+            delimiters.pop()
     elif len(delimiter) > 1:
         raise InputError(f"the delimiter must be one character, not {delimiter!r}")
     else:
@@ -68,24 +94,28 @@ def text_grids(text: str, delimiter: str | None) -> list[Grid]:
     ]
 
 
-def _split(lines: list[tuple[str, bool]], delimiter: str) -> list[Row]:
+def _split(lines: list[str], delimiter: str) -> list[Row]:
+    are_comments = [bool(COMMENT.match(line)) for line in lines]
+    rows = []
     if delimiter == WHITESPACE:
-        rows = []
-        for number, (line, is_comment) in enumerate(lines, 1):
+        for number, (line, is_comment) in enumerate(zip(lines, are_comments), 1):
             words = list(_WORD.finditer(line.expandtabs()))
             cells: list[Cell] = [word[0].strip('"').strip() for word in words]
             rows.append(Row(number, cells, is_comment, tuple(word.span() for word in words)))
         return rows
     # A quote in a comment must not swallow the lines after it.
-    cleaned = [line.replace('"', "") if is_comment else line for line, is_comment in lines]
+    cleaned = (
+        line.replace('"', "") if is_comment and line.count('"') % 2 else line
+        for line, is_comment in zip(lines, are_comments)
+    )
     source = (f"{line}\n" if line.strip() else "\n" for line in cleaned)
     reader = csv.reader(source, delimiter=delimiter or "\x1f", skipinitialspace=True)
-    rows, start = [], 0
+    start = 0
     try:
         for record in reader:
-            if any(_SWALLOWED_ROW.search(cell) for cell in record):
+            if reader.line_num > start + 1 and any(map(_SWALLOWED_ROW.search, record)):
                 raise csv.Error("a quote is never closed")
-            rows.append(Row(start + 1, [cell.strip() for cell in record], lines[start][1]))
+            rows.append(Row(start + 1, [cell.strip() for cell in record], are_comments[start]))
             start = reader.line_num
     except csv.Error as error:
         raise InputError(f"line {start + 1}: {error}") from error
@@ -96,6 +126,9 @@ def sheet_grids(content: bytes, sheet: str | None) -> list[Grid]:
     import openpyxl  # It is slow to import, and most files are text.
 
     try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+        check_limit("bytes in the unpacked workbook", unpacked, MAX_FILE_BYTES)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About styles and extensions that it drops.
             values, formulas = (
@@ -109,6 +142,8 @@ def sheet_grids(content: bytes, sheet: str | None) -> list[Grid]:
                 Grid(_sheet_rows(ws, formulas[ws.title]), None, f"sheet {ws.title!r}")
                 for ws in sheets
             ]
+    except InputError:
+        raise
     except Exception as error:
         raise InputError(f"it is not a readable .xlsx workbook ({error})") from error
     if not grids:
@@ -124,10 +159,7 @@ def _sheet_rows(values: Any, formulas: Any) -> list[Row]:
         zip(values.iter_rows(), formulas.iter_rows(values_only=True)), 1
     ):
         cells = [_sheet_cell(cell, formula) for cell, formula in zip(stored, written)]
-        is_comment = False
-        if cells and isinstance(cells[0], str) and _COMMENT.match(cells[0]):
-            cells[0], is_comment = without_comment(cells[0])[0].strip(), True
-        rows.append(Row(number, cells, is_comment))
+        rows.append(Row(number, cells, bool(cells and COMMENT.match(str(cells[0])))))
     return rows
 
 

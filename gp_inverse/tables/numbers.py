@@ -7,27 +7,27 @@ from collections.abc import Iterable
 Cell = str | float
 
 _MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "#na",
-    "#nv",
-    "<na>",
-    "nan",
-    "-nan",
-    "null",
-    "none",
-    "-",
-    "--",
+    *("", "-", "--", "---", ".", "..", "...", "?", "null", "nil", "none", "missing"),
+    *("na", "n/a", "n.a.", "n.a", "<na>", "nd", "n.d.", "n.d", "n/d", "n.m.", "n/m"),
+    *("no data", "nodata", "not available", "not determined", "not measured"),
+    *("k.a.", "n.v.", "n.b.", "#n/a", "#na", "#nv", "#n/d", "#n/b"),
+    *("nan", "+nan", "-nan", "nan(ind)", "-nan(ind)", "1.#ind", "-1.#ind", "1.#qnan"),
 }
+_PLAIN = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+# "1/s" is a unit. Excel's errors and formulas stand where a number was meant to.
+_STARTS_LIKE_A_NUMBER = re.compile(r"[<>=~+\-.]*\s*\d(?!/\D)|#[A-Z/0]+[!?]|=\w|\*{3}")
+_GARBLED = re.compile(r"(?!\d+\.\d+\.\d{4}$)(?=.*(\*{3}|\d\..*\d\.))[-+.*\dEeDd]+")
+_RULE = re.compile(r"[-=_+|\f ]{3,}")
 _INFINITE = re.compile(r"[+-]?inf(inity)?")
 _SIGNS = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2014", "-")
     | dict.fromkeys("\xa0\u202f\u2009", " ")
     | {"\u2019": "'"}
 )
+
+
+class Limit(str):
+    """The number in a cell such as "<0.2"."""
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -54,6 +54,8 @@ def parse(cell: Cell, decimal: str) -> float | None:
     """NaN for a missing value, and None for anything that is not a number in this notation."""
     if not isinstance(cell, str):
         return cell
+    if decimal == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
     text = _plain(cell)
     if text in _MISSING:
         return math.nan
@@ -69,7 +71,24 @@ def parse(cell: Cell, decimal: str) -> float | None:
 
 
 def is_number(cell: Cell) -> bool:
+    if not isinstance(cell, str) or _PLAIN.fullmatch(cell):
+        return True
     return not is_missing(cell) and any(parse(cell, decimal) is not None for decimal in _PATTERNS)
+
+
+def is_value(cell: Cell) -> bool:
+    """A number, or what stands in for one: a date, "<0.2", "2 m", or Fortran's asterisks."""
+    return not isinstance(cell, str) or bool(_STARTS_LIKE_A_NUMBER.match(cell)) or is_number(cell)
+
+
+def is_garbled(cell: Cell) -> bool:
+    """Fortran's fields, overflowed or run together."""
+    return isinstance(cell, str) and bool(_GARBLED.fullmatch(cell))
+
+
+def is_rule(cells: Iterable[Cell]) -> bool:
+    """A line that is drawn with dashes."""
+    return all(cell == "" or (isinstance(cell, str) and _RULE.fullmatch(cell)) for cell in cells)
 
 
 def proven_decimals(cells: Iterable[Cell]) -> dict[str, Cell]:
@@ -77,6 +96,8 @@ def proven_decimals(cells: Iterable[Cell]) -> dict[str, Cell]:
     proven: dict[str, Cell] = {}
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
+            if "." in proven and _PLAIN.fullmatch(cell):
+                continue
             fitting = [decimal for decimal in _PATTERNS if parse(cell, decimal) is not None]
             if len(fitting) == 1:
                 proven.setdefault(fitting[0], cell)

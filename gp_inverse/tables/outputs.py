@@ -1,4 +1,4 @@
-"""The file that an outside program writes."""
+"""Every number that an outside program wrote, in row order."""
 
 import csv
 import re
@@ -7,55 +7,81 @@ from pathlib import Path
 import numpy as np
 
 from gp_inverse.errors import InputError
-from gp_inverse.tables.columns import NPY_MAGIC, read_columns
+from gp_inverse.tables.columns import NPY_MAGIC, Column, blamed_on, read_columns
 from gp_inverse.tables.decoding import decode, read_bytes
-from gp_inverse.tables.grids import without_comment
-from gp_inverse.tables.numbers import is_missing, is_number, parse, proven_decimals
+from gp_inverse.tables.grids import COMMENT, without_trailing_comment
+from gp_inverse.tables.layouts import as_columns, parted
+from gp_inverse.tables.numbers import is_missing, is_number, is_value, parse, proven_decimals
+from gp_inverse.tables.sizes import check_size
+from gp_inverse.tables.table import Skipped
 
 # As in "1,5 2,5": commas inside the numbers, and spaces between them.
 _DECIMAL_COMMAS = re.compile(r"\d,\d\S*(?<!,) +[^\s,]|\d +[+-]?\d+,\d")
 _RULE = re.compile(r"[\s,;=+|-]*")
 
 
-def read_outputs(path: Path, column: str | int | None = None) -> np.ndarray:
-    """One column, or else every number in row order, after any lines of text at the top.
+def read_outputs(path: Path, column: Column = None) -> np.ndarray:
+    """One column, or else every number."""
+    if column is None:
+        return read_every_number(path)[0]
+    return read_columns(path, [column], is_output=True).numbers[0]
+
+
+def read_every_number(path: Path) -> tuple[np.ndarray, list[Skipped]]:
+    """Between any lines of text at the top and the bottom.
 
     Lines may be of different lengths, since Fortran wraps them.
     """
     content = read_bytes(path)
-    if column is not None or content.startswith(NPY_MAGIC):
-        return read_columns(path, [column]).numbers[0]
-    lines = enumerate(map(without_comment, decode(content)[0].split("\n")), 1)
-    rows = [
-        (number, line)
-        for number, (line, is_comment) in lines
-        if not is_comment and not _RULE.fullmatch(line)
+    if content.startswith(NPY_MAGIC):
+        return read_columns(path, [None]).numbers[0], []
+    with blamed_on(path):
+        check_size(text := decode(content)[0], None)
+        lines = dict(enumerate(as_columns(text.split("\n"), []), 1))
+        lines = {number: line for number, line in lines.items() if not _RULE.fullmatch(line)}
+        rows = _rows_of_numbers(lines)
+        cells = [cell for row in rows.values() for cell in row]
+        decimal = "," if set(proven_decimals(cells)) == {","} else "."
+        values = []
+        for number, row in rows.items():
+            for cell in row:
+                if (value := parse(cell, decimal)) is None or (decimal == "." and "," in cell):
+                    raise InputError(f"line {number} has {cell!r} where a number should be")
+                values.append(value)
+    skipped = [
+        Skipped(n, "not numbers", line.strip()) for n, line in lines.items() if n not in rows
     ]
+    return np.array(values), skipped
+
+
+def _rows_of_numbers(lines: dict[int, str]) -> dict[int, list[str]]:
+    lines = {
+        number: parted(without_trailing_comment(line))
+        for number, line in lines.items()
+        if not COMMENT.match(line)
+    }
     # The last two lines show the delimiter: one of them may be a wrapped line's single number.
-    last = "\n".join(line.strip() for _, line in rows[-2:] if re.search(r"\d", line))
+    numbered = [line.strip() for line in lines.values() if re.match(r'[-+.,;"\s]*\d', line)]
+    last = "\n".join(numbered[-2:])
     delimiter: str | None
     if ";" in last or "\t" in last:
         delimiter = ";" if ";" in last else "\t"
     else:
         delimiter = "," if "," in last and not _DECIMAL_COMMAS.search(last) else None
-    cells = [(number, _cells(line, delimiter)) for number, line in rows]
-    while cells and _is_heading(cells[0][1]):
-        del cells[0]
-    if not cells:
-        raise InputError(f"{path.name} holds no line of numbers alone. Give a column, or a parser.")
-    decimal = (
-        "," if set(proven_decimals(cell for _, row in cells for cell in row)) == {","} else "."
-    )
-    values = []
-    for number, row in cells:
-        for cell in row:
-            value = parse(cell, decimal)
-            if value is None or (decimal == "." and "," in cell):
-                raise InputError(
-                    f"{path.name}: line {number} has {cell!r} where a number should be."
-                )
-            values.append(value)
-    return np.array(values)
+    rows = {number: _cells(line, delimiter) for number, line in lines.items()}
+    plain = [number for number, cells in rows.items() if not _has_a_word(cells)]
+    if not plain:
+        raise InputError("it holds no line of numbers alone. Give a column, or a parser.")
+    headings = [cells for number, cells in rows.items() if number < plain[0]]
+
+    def is_data(number: int, cells: list[str]) -> bool:
+        if plain[0] <= number <= plain[-1]:
+            return cells not in headings  # A page may start with them again.
+        # One that starts like the row next to it is spoilt data, which must not be dropped.
+        nearest = rows[plain[0] if number < plain[0] else plain[-1]]
+        return len(cells) == len(nearest) and is_value(cells[0])
+
+    return {number: cells for number, cells in rows.items() if is_data(number, cells)}
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
@@ -70,8 +96,8 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     return cells if delimiter == ";" else [word for cell in cells for word in cell.split() or [""]]
 
 
-def _is_heading(cells: list[str]) -> bool:
-    """It has a word. Fortran's asterisks for an overflow are a bad number, not a word."""
+def _has_a_word(cells: list[str]) -> bool:
+    """Fortran's asterisks for an overflow are a bad number, not a word."""
     return any(
         re.match(r"\W*[^\W\d]", cell) and not is_number(cell) and not is_missing(cell)
         for cell in cells

@@ -44,7 +44,11 @@ class DirectOutputs(CheapOutputs):
     """With gradients, if the model has them. `calls` counts the points."""
 
     def __init__(self, space: Space, simulator: Callable) -> None:
-        self._space, self._simulator, self.calls = space, batched_if_module(simulator), 0
+        self._space, self._simulator, self.calls = (
+            space,
+            batched_if_module(space.problem.matched(simulator)),
+            0,
+        )
         self._observed = space.tensor(space.problem.observed).isfinite().nonzero()[:, 0]
 
     def __call__(self, x: Tensor) -> Tensor:

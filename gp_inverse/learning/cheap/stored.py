@@ -45,7 +45,7 @@ class StoredModel:
                 Rounds(space, method, StopRule(), smc, seed), self._store, *sizes, True
             )
             alone = {name: where[name] for name in ("executor", "timeout")}
-            run_once = partial(run_alone, problem.simulator, seed=seed, **alone)
+            run_once = partial(run_alone, space.simulator, seed=seed, **alone)
             self.study.provenance.settle(run_once, self._spare(), self.study.state)
             self._runner = Supervisor(self.study, budget, **where)
         except BaseException:
@@ -78,7 +78,11 @@ class StoredModel:
         ledger = self.study.ledger
         self._run(ledger.pending)
         known = {run.x.tobytes() for run in ledger.runs}
-        new = {key: x for x in points if (key := x.tobytes()) not in known}
+        new = {
+            key: x
+            for x in map(self.study.space.as_written, points)
+            if (key := x.tobytes()) not in known
+        }
         affordable = list(new.values())[: self._spare()]
         self._run(ledger.request((x, Purpose.POSTERIOR) for x in affordable))
 

@@ -92,6 +92,13 @@ def with_posterior(
         checks=state.checks[:, :3].cpu().numpy().copy(),
         observation_std=space.problem.noise_std(space.levels_of(points).cpu().numpy()),
     )
+    if space.rounding is not None:
+        draws = result.samples[: tuning.TREND_DRAWS].cpu().numpy()
+        warnings += [
+            f"The format of {name!r} is about as coarse as its posterior is wide, so the runs "
+            "could not test that posterior. Give it more digits."
+            for name in space.rounding.too_coarse_for(draws, tuning.FEWEST_WRITTEN_VALUES)
+        ]
     bands = predictive_bands(fit, x, lambda: result.fitted_emulator if quick else result.emulator)
     warnings = [*bare.warnings, *warnings, *bands.warnings]
     return replace(result, predictive=bands.points, warnings=warnings)

@@ -12,11 +12,13 @@ import torch
 from gp_inverse.emulator import storage
 from gp_inverse.errors import RunDirectoryError
 from gp_inverse.learning.concluding.conclusion import tabulate
+from gp_inverse.problem.description import Description
 from gp_inverse.result import UNFINISHED, Result, Round, empty_samples
 from gp_inverse.runs.store import StoreReader
 
 _ARRAYS = ("checks", "prior_samples", "observations", "observation_std", "predictive", "support")
 _OPTIONAL = ("best_x", "cheap_samples")
+_DESCRIBED, _PER_OBSERVATION = ("priors", "units", "series", "axis"), ("series_of", "positions")
 _EMULATOR = "emulator."
 _FIELDS = (
     "converged",
@@ -36,6 +38,7 @@ def to_arrays(result: Result) -> dict[str, Any]:
     about["history"] = [asdict(past) for past in result.history]
     about["noise_groups"] = [_plain(label) for label in result.noise_samples]
     about["runs"] = len(result.runs)
+    about["description"] = {name: getattr(result.description, name) for name in _DESCRIBED}
     emulator = storage.to_arrays(result.fitted_emulator)
     levels = [draws.cpu().numpy() for draws in result.noise_samples.values()]
     return {
@@ -44,6 +47,7 @@ def to_arrays(result: Result) -> dict[str, Any]:
         "noise_samples": np.array(levels).reshape(len(levels), len(result.samples)),
         **{name: getattr(result, name) for name in _ARRAYS},
         **{name: found for name in _OPTIONAL if (found := getattr(result, name)) is not None},
+        **{name: getattr(result.description, name) for name in _PER_OBSERVATION},
         **{_EMULATOR + name: array for name, array in emulator.items()},
     }
 
@@ -83,6 +87,8 @@ def load(run_dir: str | os.PathLike) -> Result:
             zip(about["noise_groups"], torch.from_numpy(stored["noise_samples"]))
         )
         fields["history"] = [Round(**past) for past in about["history"]]
+        arrays: dict[str, Any] = {name: stored[name] for name in _PER_OBSERVATION if name in stored}
+        fields["description"] = Description(**about.get("description", {}), **arrays)
         if len(runs) != about["runs"]:
             fields |= {"converged": False, "stop_reason": UNFINISHED}
             are_more = len(runs) > about["runs"]

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from gp_inverse.noise.likelihood import Likelihood
 from gp_inverse.numerics.linalg import solve_lower
 from gp_inverse.prior.statement import scalar_block
 from gp_inverse.problem.inverse_problem import InverseProblem
+from gp_inverse.problem.rounding import Rounding
 from gp_inverse.runs.records import Request, Run
 from gp_inverse.surrogates.interface import TrainingData
 from gp_inverse.surrogates.residual.linking import scales_of
@@ -90,6 +91,18 @@ class Space:
 
     def _stated(self, runs: Sequence[Run | Request]) -> np.ndarray:
         return np.array([run.x for run in runs]).reshape(len(runs), self.problem.dim)
+
+    @cached_property
+    def simulator(self) -> Any:
+        return self.problem.matched(self.problem.simulator)
+
+    @cached_property
+    def rounding(self) -> Rounding | None:
+        return self.problem.rounding_of(self.problem.simulator)
+
+    def as_written(self, x: np.ndarray) -> np.ndarray:
+        """A (D,) point as the simulator will get it."""
+        return x if self.rounding is None else self.rounding(x)
 
     def succeeded(self, run: Run) -> bool:
         return run.outputs is not None and self.problem.is_usable(run.outputs)

@@ -1,0 +1,178 @@
+"""The table [observations] of a problem file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gp_inverse.cli.families import read_distribution
+from gp_inverse.cli.noise_models import columns_named, is_a_model, read_model, with_limits
+from gp_inverse.cli.sections import NUMBER, Section, portable, suggestion
+from gp_inverse.errors import InputError
+from gp_inverse.noise.base import NoiseModel
+from gp_inverse.noise.families import GroupedNoise
+from gp_inverse.noise.gaussian import GaussianNoise
+from gp_inverse.problem.series import Labelled
+from gp_inverse.problem.tabulated import from_columns, name_of
+from gp_inverse.tables.codes import likely_codes
+from gp_inverse.tables.columns import Columns, read_columns
+from gp_inverse.tables.decoding import fold
+from gp_inverse.tables.numbers import is_number
+from gp_inverse.tables.table import Dialect, Skipped
+
+_DIALECT_KEYS = ("sheet", "delimiter", "decimal", "encoding", "date_format")
+_KEYS = ("file", "column", "at", "noise", "groups", "missing", "unit", "at_unit", *_DIALECT_KEYS)
+
+
+@dataclass(frozen=True)
+class Measurements:
+    file: str
+    observed: Labelled
+    noise: NoiseModel
+    units: dict[str, str]
+    skipped: list[Skipped]
+    warnings: list[str]
+
+
+def read_measurements(section: Section, base: Path) -> Measurements:
+    section.allow(_KEYS)
+    file = section.require("file", str)
+    if not file.isprintable():
+        raise InputError(
+            f"observations.file is {file!r}. Write paths with / or in 'single quotes'."
+        )
+    column, noise = (
+        section.get("column", str, int, list),
+        section.require("noise", *NUMBER, str, dict),
+    )
+    columns = column if isinstance(column, list) else [column]
+    if not columns or not all(type(one) in (str, int) for one in columns if column is not None):
+        raise InputError(f"observations.column must be a list of names, not {column!r}.")
+    if isinstance(noise, str) and is_number(noise.removesuffix("%")):
+        raise InputError(
+            f"observations.noise is {noise!r}. Give a number in the observations' units, without "
+            "quotes, or the name of a column of them."
+        )
+    named = [noise] if isinstance(noise, str) else columns_named(noise)
+    groups, at, dialect = (
+        section.get("groups", str, int),
+        section.get("at", str, int),
+        _dialect(section),
+    )
+    path = base / portable(file)
+    with section.blamed():
+        read = read_columns(path, [*columns, *named], groups, dialect, len(columns), at=at)
+        observed = from_columns(read, columns, at, dialect)
+    by_name = {key: np.tile(x, len(columns)) for key, x in zip(named, read.numbers[len(columns) :])}
+    labels = None if read.labels is None else read.labels * len(columns)
+    if (
+        labels is None
+        and len(columns) > 1
+        and isinstance(noise, dict)
+        and "distribution" not in noise
+    ):
+        labels = [str(name) for name in columns for _ in read.numbers[0]]
+    found = _noise(section, base, by_name, labels, ~np.isnan(observed.values))
+    with section.blamed("noise"):
+        found = with_limits(found, observed.values, np.concatenate(read.below))
+    doubts = [*(read.table.warnings if read.table else []), *_codes(section, read)]
+    warnings = [f"In {path.name}, {doubt}" for doubt in doubts]
+    units = _units(
+        section, read, [name_of(one, read, i) for i, one in enumerate(columns)], observed
+    )
+    return Measurements(path.name, observed, found, units, read.skipped, warnings)
+
+
+def _dialect(section: Section) -> Dialect:
+    missing = section.get("missing", list, str, *NUMBER)
+    codes = missing if isinstance(missing, list) else [] if missing is None else [missing]
+    if not all(type(code) in (str, *NUMBER) for code in codes):
+        raise InputError(f"observations.missing must be a list such as [-999], not {missing!r}.")
+    return Dialect(**section.given(dict.fromkeys(_DIALECT_KEYS, (str,))), missing=tuple(codes))
+
+
+def _codes(section: Section, read: Columns) -> list[str]:
+    codes = sorted({code for column in read.numbers for code in likely_codes(column)})
+    if not codes or section.entries.get("missing") == []:
+        return []
+    listed = ", ".join(f"{code:.9g}" for code in codes)
+    return [
+        f"{listed} was read as a value, but looks like a code for a missing one. If it is, set "
+        f"missing = [{listed}] in [observations]. If not, missing = [] says so."
+    ]
+
+
+def _units(section: Section, read: Columns, names: list[str], observed: Labelled) -> dict[str, str]:
+    """Those that are stated, or else those in the file's row of units."""
+    table, stated = read.table, section.get("unit", str, list)
+    own = [table.unit_of(index) if table else "" for index in read.indices or [0] * len(names)]
+    if stated is not None:
+        own = [stated] * len(names) if isinstance(stated, str) else section.texts("unit")
+        if len(own) != len(names):
+            raise InputError(f"observations.unit has {len(own)} units for {len(names)} columns.")
+    units = {name: table.unit_of(i) for i, name in enumerate(table.header)} if table else {}
+    count = len(read.numbers[0])
+    units |= {series.name: own[series.places[0] // count] for series in observed.series}
+    in_the_file = next(
+        (unit for name, unit in units.items() if fold(name) == fold(observed.axis)), ""
+    )
+    return units | (
+        {observed.axis: section.get("at_unit", str) or in_the_file} if observed.axis else {}
+    )
+
+
+def _noise(
+    section: Section,
+    base: Path,
+    columns: dict[str, np.ndarray],
+    labels: list[str] | None,
+    present: np.ndarray,
+) -> NoiseModel:
+    stated = section.entries["noise"]
+    if is_a_model(stated):
+        return read_model(section.table("noise"), base, columns, labels)
+    if labels is None or not isinstance(stated, dict):
+        std = columns[stated] if isinstance(stated, str) else _level(section, "noise")
+        with section.blamed("noise"):
+            return GaussianNoise(std)
+    levels, labels = _by_group(section, labels, present)
+    with section.blamed("noise"):
+        if not any(isinstance(level, Section) for level in levels.values()):
+            return GaussianNoise(levels, groups=labels)
+    models = {
+        label: read_model(level, base, columns, None)
+        if isinstance(level, Section)
+        else GaussianNoise(level)
+        for label, level in levels.items()
+    }
+    return GroupedNoise(models, labels)
+
+
+def _level(section: Section, key: str) -> Any:
+    """A number, a distribution, or the table of a noise model."""
+    level = section.require(key, *NUMBER, dict)
+    if is_a_model(level):
+        return section.table(key)
+    return read_distribution(section.table(key)) if isinstance(level, dict) else level
+
+
+def _by_group(section: Section, labels: list[str], present: np.ndarray) -> tuple[dict, list[str]]:
+    """Each group's level, and the labels as the problem file spells them."""
+    noise, used = section.table("noise"), dict.fromkeys(np.array(labels)[present].tolist())
+    if "distribution" in noise:  # One prior, for a level of each group's own.
+        levels = dict.fromkeys(
+            {fold(label): label for label in reversed(used)}.values(), _level(section, "noise")
+        )
+    else:
+        levels = {label: _level(noise, label) for label in noise.entries}
+    spelled = {fold(label): label for label in levels} | {label: label for label in levels}
+    found = [spelled.get(label) or spelled.get(fold(label)) for label in labels]
+    for label, match, needed in zip(labels, found, present):
+        if needed and match is None:
+            raise InputError(
+                f"observations.noise has no level for the group {label!r}. "
+                f"{suggestion(label, levels)}"
+            )
+    # A missing observation needs no group.
+    return levels, [match or next(iter(levels)) for match in found]

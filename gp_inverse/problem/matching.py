@@ -1,0 +1,224 @@
+"""Pairing a run's outputs with the observations. Importing this does not import torch."""
+
+import hashlib
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gp_inverse.errors import InputError, MismatchError, SimulatorError
+from gp_inverse.numerics.arrays import Remarked, as_array
+from gp_inverse.numerics.seeding import takes_seed, with_seed
+from gp_inverse.problem.interpolation import lie_within_one_step, values_at
+from gp_inverse.problem.series import Labelled, Series, is_a_pair, labelled
+from gp_inverse.tables.decoding import fold
+from gp_inverse.tables.numbers import parse
+
+_COUNTERS = {"", "index", "i", "n", "no", "nr", "row", "step", "record", "id"}
+_SAME_POSITION = 0.05  # of the usual step between them
+
+
+@dataclass(frozen=True)
+class Matching:
+    """`output_axis` is what the simulator calls the positions, if not what the observations do."""
+
+    observed: Labelled
+    output_axis: str = ""
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is nothing to match or to compare."""
+        observed = self.observed
+        is_labelled = observed.by_name or observed.has_positions or observed.beside
+        return not is_labelled and len(observed.series) < 2
+
+    def __call__(self, returned: Any) -> Remarked:
+        """The outputs in the observations' order. Those with no labels are taken as they are."""
+        if (outputs := self._labelled(returned)) is None:
+            return Remarked(as_array(returned, "The simulator's output"))
+        observed = self.observed
+        if outputs.has_positions and not observed.has_positions:
+            raise MismatchError("The simulator has `at`, so the observations need it too.")
+        are_keyed = outputs.by_name or (isinstance(outputs, Labelled) and outputs is returned)
+        if not outputs.has_positions and not (are_keyed and self._are_several(outputs)):
+            return Remarked(np.asarray(outputs), _difference(observed, outputs))
+        values, remark = np.full(len(observed.values), np.nan), ""
+        for own, other in zip(observed.series, self._partners(outputs)):
+            given = outputs.values[other.places]
+            if own.at is None or other.at is None:
+                if len(given) != len(own.places):
+                    raise SimulatorError(
+                        f"The run gave {len(given)} values of {other.name!r}, but there are "
+                        f"{len(own.places)} observations of it."
+                    )
+                values[own.places] = given
+                continue
+            is_needed, axis = ~np.isnan(observed.values[own.places]), observed.axis or "position"
+            values[own.places] = values_at(own.at, is_needed, other.at, given, axis)
+            if lie_within_one_step(own.at, other.at):
+                remark = (
+                    f"Every measured {axis} lies within one of the simulator's steps. Check that "
+                    "both are in the same units."
+                )
+        if not outputs.has_positions and len(observed.series) == len(outputs.series):
+            remark = _difference(observed, outputs)
+        return Remarked(values, remark)
+
+    def digest(self) -> str:
+        """Of all that the matched outputs depend on."""
+        digest = hashlib.sha256(self.output_axis.encode())
+        for series in self.observed.series:
+            at = np.empty(0) if series.at is None else series.at
+            digest.update(series.name.encode() + series.places.tobytes() + at.tobytes())
+        return digest.hexdigest()
+
+    def _are_several(self, outputs: Labelled) -> bool:
+        return len(outputs.series) > 1 or (outputs.by_name and self.observed.by_name)
+
+    def _labelled(self, returned: Any) -> Labelled | None:
+        observed, what = self.observed, "The simulator's outputs"
+        if isinstance(returned, Labelled):
+            return returned
+        try:
+            is_whole = (
+                is_a_pair(returned)
+                and len(observed.series) == 2
+                and observed.values.size == 2 * len(returned[0])
+            )
+            if observed.has_positions and is_a_pair(returned) and not is_whole:
+                return labelled(returned[1], returned[0], what)
+            if isinstance(returned, Mapping) or any(
+                hasattr(returned, x) for x in ("iloc", "coords")
+            ):
+                axis = self.output_axis or observed.axis or _axis_of(returned, observed)
+                return labelled(returned, axis if observed.has_positions and axis else None, what)
+        except InputError as error:
+            raise MismatchError(str(error)) from None
+        return None
+
+    def _partners(self, outputs: Labelled) -> list[Series]:
+        """The output series of each observed one."""
+        own, others = self.observed.series, outputs.series
+        named = {_key(other.name): other for other in others} | {s.name: s for s in others}
+        found = [named.get(series.name) or named.get(_key(series.name)) for series in own]
+        if all(found) and all(series.name for series in own):
+            return [other for other in found if other]
+        may_pair = not (self.observed.by_name and outputs.by_name)
+        is_long = self.observed.by_name and all(s.at is not None for s in others)
+        if may_pair and len(others) == 1 and (len(own) == 1 or is_long):
+            return others * len(own)  # Repeats of one quantity, or instruments that measure it.
+        is_in_order = all(
+            match in (None, other) or not match.name for match, other in zip(found, others)
+        )
+        if (
+            not (self.observed.by_name or outputs.by_name)
+            and len(own) == len(others)
+            and is_in_order
+        ):
+            return others
+        if may_pair and len(own) == 1 and own[0].at is None and not outputs.by_name:
+            return [Series("outputs", np.arange(len(outputs.values)))]
+        missing = next((series.name for series, match in zip(own, found) if not match), "")
+        raise MismatchError(
+            f"The simulator's outputs are {[s.name for s in others][:12]}, and none is named "
+            f"{missing!r} like the observations {[s.name for s in own][:12]}."
+        )
+
+
+class Matched:
+    """A simulator whose outputs are put in the observations' order."""
+
+    def __init__(self, simulator: Callable, matching: Matching) -> None:
+        self.simulator, self._matching = simulator, matching
+
+    @property
+    def takes_seed(self) -> bool:
+        return takes_seed(self.simulator)
+
+    def sources(self) -> dict[str, Any]:
+        """What its outputs depend on."""
+        observed = self._matching.observed
+        matters = observed.has_positions or observed.by_name
+        positions = {"the measured names or positions": self._matching.digest()}
+        return {"": self.simulator, **(positions if matters else {})}
+
+    def __call__(self, x: np.ndarray, seed: int | None = None) -> Remarked | None:
+        if hasattr(type(self.simulator), "run_and_read"):  # It keeps its folder if this fails.
+            return self.simulator.run_and_read(x, seed or 1, self._matching)  # type: ignore[attr-defined]
+        returned = with_seed(self.simulator, x, seed)
+        return None if returned is None else self._matching(returned)
+
+
+def _axis_of(returned: Any, observed: Labelled) -> str:
+    """Where the observations' positions have no name: the one thing that is not a series."""
+    if hasattr(returned, "iloc"):
+        return str(returned.index.name or "index")
+    if hasattr(returned, "coords"):
+        return str(next(iter(returned.dims), ""))
+    extra = [str(key) for key in returned if str(key) not in {s.name for s in observed.series}]
+    if observed.has_positions and len(extra) > 1:
+        raise InputError(f"It is unclear which of {extra} are the positions. Give at=their name.")
+    return extra[0] if len(extra) == 1 and len(returned) > 1 else ""
+
+
+def _key(name: str) -> str:
+    """Node 5 is the same as 5.0."""
+    number = parse(name, ".")
+    return fold(name) if number is None or not name else repr(number)
+
+
+def _stem(name: str) -> str:
+    """Without a unit in brackets."""
+    return re.sub(r"\s+\(.*\)$|\s*\[.*\]$", "", fold(name))
+
+
+def _difference(observed: Labelled, outputs: Labelled) -> str:
+    """A warning, if labels that both have say that their rows are not the same."""
+    own = {_stem(name): (name, values) for name, values in observed.beside.items()}
+    shared = [
+        (*own[_stem(name)], values) for name, values in outputs.beside.items() if _stem(name) in own
+    ]
+    differing = [entry for entry in shared if not _are_the_same(*entry[1:])]
+    if not observed.shape:
+        # In files whose times agree, another shared column is one more measured quantity.
+        agreeing = {_stem(entry[0]) for entry in shared} - {_stem(x[0]) for x in differing}
+        if agreeing - _COUNTERS:
+            return ""
+        differing = [entry for entry in differing if _stem(entry[0]) not in _COUNTERS]
+    if not differing:
+        return ""
+    name, measured, simulated = differing[0]
+    is_an_order = name in ("columns", "dimensions")
+    fix = "Put them in the same order, or give dicts" if is_an_order else f'Set at = "{name}"'
+    if not (observed.shape or is_an_order):
+        fix += " for both the simulator and the observations"
+    return (
+        f"The outputs are paired with the observations by position, but they differ in {name!r}: "
+        f"the measurements have {_glimpse(measured)}, and the simulator {_glimpse(simulated)}. "
+        f"{fix}."
+    )
+
+
+def _are_the_same(one: np.ndarray, other: np.ndarray) -> bool:
+    if len(one) != len(other) or one.dtype.kind != other.dtype.kind:
+        return False
+    if one.dtype.kind == "U":
+        return [fold(text) for text in one] == [fold(text) for text in other]
+    is_known = ~(np.isnan(one) | np.isnan(other))
+    if not len(one := one[is_known]):
+        return True
+    steps = np.diff(np.unique(one))
+    allowed = _SAME_POSITION * np.median(steps.astype(float)) if len(steps) else 0.0
+    if one.dtype.kind == "f":
+        allowed += 1e-6 * np.abs(one).max()
+    return bool(np.abs((one - other[is_known]).astype(float)).max() <= allowed)
+
+
+def _glimpse(labels: np.ndarray) -> str:
+    if len(labels) > 6:
+        return f"{_glimpse(labels[:4])}, ..., {_glimpse(labels[-1:])}"
+    if labels.dtype.kind == "M":
+        return ", ".join(np.datetime_as_string(labels, "auto"))
+    return ", ".join(f"{x:.6g}" if labels.dtype.kind == "f" else str(x) for x in labels)

@@ -1,0 +1,125 @@
+"""Reading the files that an outside program leaves in its folder."""
+
+import difflib
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from gp_inverse.errors import MismatchError, SimulatorError
+from gp_inverse.problem.series import Labelled, is_a_pair, labelled
+from gp_inverse.problem.tabulated import from_columns
+from gp_inverse.tables.columns import Column, read_columns
+from gp_inverse.tables.headings import NoSuchColumn
+from gp_inverse.tables.outputs import read_every_number
+from gp_inverse.tables.table import Dialect, Skipped
+
+STDOUT, STDERR = Path("stdout.txt"), Path("stderr.txt")
+_MOST_FILES_TRIED, _LARGEST_FILE_TRIED = 10, 20_000_000
+
+
+@dataclass(frozen=True)
+class OutputFiles:
+    """The arguments are those of `CommandSimulator`."""
+
+    files: tuple[Path, ...]
+    columns: tuple[Column, ...]
+    at: Column = None
+    groups: Column = None
+    parser: Callable[[Path], Any] | None = None
+    date_format: str | None = None
+
+    def read(self, folder: Path, inputs: Collection[Path]) -> tuple[Any, dict[str, list[Skipped]]]:
+        """The outputs, and the lines that were skipped in each file."""
+        for file in self.files:
+            if not (folder / file).exists():
+                if other := next(self._likely_files(folder, file, inputs), None):
+                    raise MismatchError(
+                        f"The program wrote no {file}, but it did write {other}. If that is its "
+                        f'result, set output = "{other}".'
+                    )
+                raise SimulatorError(f"The program wrote no {file}.")
+        if self.parser is not None:
+            parsed = [self._parsed(folder / file) for file in self.files]
+            if len(parsed) == 1:
+                return parsed[0], {}
+            parts = [labelled(part, None, "The parser's results") for part in parsed]
+            return _joined(list(zip(self.files, parts))), {}
+        found, skipped = [], {}
+        for column in self.columns:
+            for file, part, lines in self._wherever(folder, column):
+                found.append((file, part))
+                skipped[str(file)] = lines
+        return found[0][1] if len(found) == 1 else _joined(found), skipped
+
+    def _parsed(self, path: Path) -> Any:
+        assert self.parser is not None
+        found, what = self.parser(path), "The parser's results"
+        if self.at is None:
+            return found
+        if is_a_pair(found):
+            return labelled(found[1], found[0], what)
+        return labelled(found, str(self.at), what)
+
+    def _wherever(self, folder: Path, column: Column) -> list[tuple[Path, Labelled, list[Skipped]]]:
+        """A column from each file that has it."""
+        found, errors = [], []
+        for file in self.files:
+            try:
+                found.append((file, *self._table(folder / file, column)))
+            except NoSuchColumn as error:
+                errors.append(error)
+        if errors and (not found or len(self.columns) == 1):
+            raise MismatchError(str(errors[0]))
+        return found
+
+    def _table(self, path: Path, column: Column) -> tuple[Labelled, list[Skipped]]:
+        if column is None and self.at is None and self.groups is None:
+            values, skipped = read_every_number(path)
+            return Labelled.joined([("", values, None)]), skipped
+        dialect = Dialect(date_format=self.date_format)
+        read = read_columns(path, [column], self.groups, dialect, at=self.at, is_output=True)
+        return from_columns(read, [column], self.at, dialect), read.skipped
+
+    def _likely_files(self, folder: Path, wanted: Path, inputs: Collection[Path]) -> Iterator[Path]:
+        """New files that can be read just as the output would be."""
+        known = {*inputs, *self.files, STDERR}
+        paths = (path for path in folder.rglob("*") if path.is_file())
+        new = [
+            path.relative_to(folder) for path in paths if path.stat().st_size < _LARGEST_FILE_TRIED
+        ]
+        new = [path for path in new if known.isdisjoint([path, *path.parents])]
+
+        def likeness(path: Path) -> float:
+            same = difflib.SequenceMatcher(None, path.name.lower(), wanted.name.lower()).ratio()
+            return same + (path.suffix == wanted.suffix and path != STDOUT) / 2
+
+        is_named = any(isinstance(column, str) for column in self.columns) and not self.parser
+        for path in sorted(new, key=likeness, reverse=True)[:_MOST_FILES_TRIED]:
+            if is_named or likeness(path) > 0.6:
+                with suppress(Exception):  # The user's parser may raise anything.
+                    replace(self, files=(path,), columns=self.columns[:1]).read(folder, inputs)
+                    yield path
+
+
+def _joined(parts: Sequence[tuple[Path, Labelled]]) -> Labelled:
+    """A series is named by its column, or by its file where that is what tells it apart."""
+    files_with: Mapping[str, set[Path]] = {
+        series.name: {
+            file for file, other in parts if series.name in {s.name for s in other.series}
+        }
+        for _, part in parts
+        for series in part.series
+    }
+    has_one_each = len({file for file, _ in parts}) == sum(len(part.series) for _, part in parts)
+    entries = []
+    for file, part in parts:
+        for series in part.series:
+            name = series.name
+            if len(files_with[name]) > 1 or not name:
+                name = file.stem if has_one_each else f"{file.stem} {name}".strip()
+            entries.append((name, part.values[series.places], series.at))
+    own = {series.name for _, part in parts for series in part.series}
+    beside = {name: column for name, column in parts[0][1].beside.items() if name not in own}
+    return Labelled.joined(entries, by_name=any(part.by_name for _, part in parts), beside=beside)
