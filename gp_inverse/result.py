@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gp_inverse.emulator.model import Emulator
-from gp_inverse.problem.description import Description
+from gp_inverse.problem.description import Description, noise_column
 from gp_inverse.surrogates.residual.refit import refit_emulator
 
 CONVERGED, BUDGET_SPENT, UNFINISHED = "converged", "out of budget", "unfinished"
@@ -223,7 +223,7 @@ class Result:
         """The draws of each parameter, then of each inferred noise level, by a name of its own."""
         columns = dict(zip(self.names, self.samples.cpu().numpy().T))
         for label, draws in self.noise_samples.items():
-            name = "noise" if label == "noise" else f"noise[{label}]"
+            name = noise_column(label)
             while name in columns:
                 name += "_"
             columns[name] = draws.cpu().numpy()

@@ -248,7 +248,7 @@ class Study:
             .numpy()
             .copy(),
             observations=problem.observed.copy(),
-            description=problem.description,
+            description=problem.description.with_noise_priors(problem.level_priors),
             support=self.space.full(torch.stack([prior.lower, prior.upper])).cpu().numpy(),
         )
         with plain_tensors():

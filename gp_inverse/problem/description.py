@@ -1,7 +1,7 @@
 """What a report says about a problem, as plain data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -12,7 +12,8 @@ from gp_inverse.problem.series import Labelled
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """
+    """A result keeps it.
+
     Attributes:
         priors, units: In words, by the name of a parameter. `units` also has those of the
             series and the axis.
@@ -41,8 +42,17 @@ class Description:
         names = [series.name for series in observed.series]
         return cls(priors, dict(units), names, axis, series_of, positions)
 
+    def with_noise_priors(self, priors: Mapping[Any, Any]) -> "Description":
+        words = {noise_column(label): _in_words(prior) for label, prior in priors.items()}
+        return replace(self, priors=words | self.priors)
+
     def with_unit(self, name: str) -> str:
         return f"{name} [{self.units[name]}]".strip() if self.units.get(name) else name
+
+
+def noise_column(label: Any) -> str:
+    """The name that an inferred argument of the noise has in tables."""
+    return "noise" if label == "noise" else f"noise[{label}]"
 
 
 def _axis(observed: Labelled) -> tuple[str, np.ndarray]:
@@ -51,15 +61,14 @@ def _axis(observed: Labelled) -> tuple[str, np.ndarray]:
     places = np.concatenate([series.places for series in observed.series])
     options = [(observed.axis, parts)]
     for name, column in observed.beside.items():
-        rows = [
-            column[series.places % len(column)] if not observed.shape else column
-            for series in observed.series
-            if len(column)
-        ]
-        if column.dtype.kind != "U" and all(
-            (row[1:] >= row[:-1]).all() and row[-1] > row[0] for row in rows
-        ):
-            options.append((name, list(rows)))
+        if column.dtype.kind != "U" and len(column):
+            # A file's column has an entry for each row, and a coordinate one for each step.
+            rows = [
+                column if observed.shape else column[s.places % len(column)]
+                for s in observed.series
+            ]
+            if all((row[1:] >= row[:-1]).all() and row[-1] > row[0] for row in rows):
+                options.append((name, list(rows)))
     for name, candidate in options:
         known = [part for part in candidate if part is not None]
         if sum(map(len, known)) == len(places) and len({part.dtype.kind for part in known}) == 1:
