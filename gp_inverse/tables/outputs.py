@@ -79,7 +79,8 @@ def _rows_of_numbers(lines: dict[int, str]) -> dict[int, list[str]]:
             return cells not in headings  # A page may start with them again.
         # One that starts like the row next to it is spoilt data, which must not be dropped.
         nearest = rows[plain[0] if number < plain[0] else plain[-1]]
-        return len(cells) == len(nearest) and is_value(cells[0])
+        is_mostly_numbers = 2 * sum(map(is_number, cells)) > len(cells)
+        return len(cells) == len(nearest) and (is_value(cells[0]) or is_mostly_numbers)
 
     return {number: cells for number, cells in rows.items() if is_data(number, cells)}
 

@@ -12,7 +12,8 @@ CURRENT = 5e-3
 _ALVEOLAR_CONDUCTIVITY, _TORTUOSITY, _TISSUE_CONDUCTIVITY = 0.7284, 1.71, 0.48
 _CELLS_ACROSS = 16  # The edge of the section then has 64 nodes: every second is an electrode.
 _HEIGHTS = np.array([-120, -80, -45, -18, 0, 18, 42, 72, 105, 140, 180]) * 1e-3
-_COARSE_LEVELS = [0, 2, 4, 6, 10]
+# The layers at the belt stay: point electrodes are singular, and their voltages depend on them.
+_COARSE_LEVELS = [0, 2, 3, 4, 5, 6, 8, 10]
 
 
 def lung_conductivity(stretch: np.ndarray) -> np.ndarray:
@@ -25,7 +26,7 @@ def lung_conductivity(stretch: np.ndarray) -> np.ndarray:
 class Thorax:
     """An elliptic cylinder. Lung tissue takes the conductivity of its nearest terminal unit.
 
-    The `coarse` mesh has four layers of elements for ten.
+    The `coarse` mesh has seven layers of elements for ten.
     """
 
     def __init__(self, unit_centres: np.ndarray, *, coarse: bool = False) -> None:
