@@ -46,7 +46,11 @@ class BandedLaplace:
 
     def solve(self, coefficient: np.ndarray, load: np.ndarray) -> np.ndarray:
         """u at the free nodes, for a load of shape (free,) or (free, cases)."""
+        return self.solve_with(self.factor(coefficient), load)
+
+    def factor(self, coefficient: np.ndarray) -> np.ndarray:
         band = (self._to_band @ coefficient).reshape(self.size, self._height).T
-        return scipy.linalg.solveh_banded(
-            band, load, lower=True, overwrite_ab=True, check_finite=False
-        )
+        return scipy.linalg.cholesky_banded(band, lower=True, overwrite_ab=True, check_finite=False)
+
+    def solve_with(self, factor: np.ndarray, load: np.ndarray) -> np.ndarray:
+        return scipy.linalg.cho_solve_banded((factor, True), load, check_finite=False)

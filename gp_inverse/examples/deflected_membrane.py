@@ -18,7 +18,7 @@ BLOCKS, SENSORS, FORCE, NOISE = 8, 13, 10.0, 0.05
 class Membrane(torch.nn.Module):
     """(batch, 64) log stiffnesses -> (batch, 169) deflections, on cells x cells elements.
 
-    Its gradient costs one more solve. A solve that fails gives NaN.
+    Its gradient costs one more substitution. A solve that fails gives NaN.
     """
 
     def __init__(self, cells: int) -> None:
@@ -36,26 +36,31 @@ class Membrane(torch.nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         return _Deflections.apply(x.exp()[:, self._block_of], self)
 
-    def solve(self, stiffness: np.ndarray, load: np.ndarray) -> np.ndarray:
+    def factor(self, stiffness: np.ndarray) -> np.ndarray | None:
         try:
-            return self.system.solve(stiffness, load)
+            return self.system.factor(stiffness)
         except np.linalg.LinAlgError:
-            return np.full_like(load, np.nan)
+            return None
+
+    def solve(self, factor: np.ndarray | None, load: np.ndarray) -> np.ndarray:
+        return load * np.nan if factor is None else self.system.solve_with(factor, load)
 
 
 class _Deflections(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, stiffness: Tensor, model: Membrane) -> Tensor:
-        rows = stiffness.detach().cpu().numpy()
-        u = np.array([model.solve(row, model.load) for row in rows])
-        ctx.solved = model, rows, u
+        factors: Any = map(model.factor, stiffness.detach().cpu().numpy())
+        if stiffness.requires_grad:  # Only then are they worth their memory.
+            factors = list(factors)
+        u = np.array([model.solve(factor, model.load) for factor in factors])
+        ctx.solved = model, factors, u
         return stiffness.new_tensor(u @ model.sensors.T)
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> Any:
-        model, rows, u = ctx.solved
+        model, factors, u = ctx.solved
         loads = weights.cpu().numpy() @ model.sensors
-        adjoint = np.array([model.solve(row, load) for row, load in zip(rows, loads)])
+        adjoint = np.array([model.solve(factor, load) for factor, load in zip(factors, loads)])
         with np.errstate(all="ignore"):
             return weights.new_tensor(model.system.slopes(u, adjoint)), None
 

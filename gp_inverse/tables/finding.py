@@ -209,7 +209,9 @@ class _Sorter:
                 "there, or remove the line"
             )
         # A single word may be a first value that is spoilt, unless the row has no key.
-        is_bracketed = any(text[:1] in ("[", "(") and not is_number(text[1:-1]) for text in over_numbers)
+        is_bracketed = any(
+            text[:1] in ("[", "(") and not is_number(text[1:-1]) for text in over_numbers
+        )
         has_no_key = self.width > 1 and texts[self.key : self.key + 1] == [""]
         return words + dashes > 1 or (words > 0 and (is_bracketed or has_no_key))
 

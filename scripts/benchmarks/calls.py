@@ -5,6 +5,7 @@ Finished studies are kept in --out, so the same command resumes, and prints the 
 """
 
 import time
+from collections import Counter
 from pathlib import Path
 from statistics import median
 
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure
 
 import gp_inverse as gi
 from scripts import common
+from scripts.benchmarks import least_squares
 from scripts.benchmarks.problems import PROBLEMS
 from scripts.benchmarks.problems.base import Benchmark
 
@@ -63,6 +65,8 @@ def measure(name: str, seed: int, max_calls: int, out: Path) -> dict:
         "cheap_calls": result.cheap_calls,
         "dropped": any("dropped" in warning for warning in result.warnings),
         "curve": curve,
+        "purposes": Counter(result.runs.purposes),
+        "least_squares": least_squares.measure(benchmark, reference, seed),
         "seconds": time.process_time() - started,
     }
 
@@ -78,6 +82,8 @@ def summarise(by_problem: dict[str, list[dict]]) -> None:
                 studies[0]["parameters"],
                 f"{median(first):.0f}",
                 f"{median(calls):.0f} ({min(calls)} to {max(calls)})",
+                f"{median(study['purposes'].get('exploration', 0) for study in studies):.0f}",
+                "{:.0f}, CS {:.2g}".format(*np.median([s["least_squares"] for s in studies], 0)),
                 f"{len(done)}/{len(studies)}",
                 f"{max((study['error'] for study in done), default=np.nan):.3f}",
                 f"{max((abs(study['evidence_error']) for study in done), default=np.nan):.2f}",
@@ -89,6 +95,8 @@ def summarise(by_problem: dict[str, list[dict]]) -> None:
         "d",
         "Calls to CS 0.01",
         "Calls at the stop",
+        "Exploring",
+        "Least squares",
         "Converged",
         "Worst CS",
         "Worst log evidence error",
@@ -99,6 +107,9 @@ def summarise(by_problem: dict[str, list[dict]]) -> None:
     done = [study for study in every if study["converged"]]
     wrong = [(study["problem"], study["seed"]) for study in done if study["error"] > WRONG]
     print(f"\n{len(done)} of {len(every)} converged. With CS above {WRONG}: {wrong or 'none'}.")
+    purposes = sum((Counter(study["purposes"]) for study in every), Counter())
+    shares = (f"{name} {count / purposes.total():.0%}" for name, count in purposes.most_common())
+    print(f"The runs, by purpose: {', '.join(shares)}.")
     missed = [
         (study["problem"], study["seed"])
         for study in done
