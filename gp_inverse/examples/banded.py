@@ -42,7 +42,9 @@ class BandedLaplace:
 
     def slopes(self, u: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
         """Of w . u by each element's coefficient, for rows of u and of the solution for w."""
-        return -(self._by_element @ (adjoint[:, self._rows] * u[:, self._columns]).T).T
+        # Row by row, since the products of a whole batch would not fit the cache.
+        products = (w.take(self._rows) * row.take(self._columns) for w, row in zip(adjoint, u))
+        return -np.array([self._by_element @ product for product in products])
 
     def solve(self, coefficient: np.ndarray, load: np.ndarray) -> np.ndarray:
         """u at the free nodes, for a load of shape (free,) or (free, cases)."""

@@ -104,11 +104,11 @@ class EmulatedOutputs(CheapOutputs):
         fit_emulator(emulator, memory, seed, afresh=False)
         self._projection = projection = Projection.of(emulator, [triangle.T])
         self._basis, self.memory = projection.bases[0] @ basis.T, memory_of(emulator, projection)
-        self.row_elements = len(runs)
+        self._scaled_basis, self.row_elements = self._basis * self._unit, len(runs)
 
     def __call__(self, x: Tensor) -> Tensor:
         means = self._projection.means(self._projection.input_map(x))
-        return torch.addmm(self._centre, means, self._basis * self._unit)
+        return torch.addmm(self._centre, means, self._scaled_basis)
 
     def blindness(self, x: Tensor) -> Tensor:
         if not self._failures:
