@@ -69,6 +69,11 @@ def test_measurements(content, column, values, skipped, saved):
     assert [entry.line for entry in read.skipped] == skipped
 
 
+def test_a_misspelt_name_is_the_one_that_is_blamed(saved):
+    with pytest.raises(gi.InputError, match="no column 'flw'; did you mean 'flow'"):
+        read_columns(saved("Rig\ntime,heat,flow\ns,W,l\n1,2,3\n"), ["heat", "flw"], at="time")
+
+
 def test_an_odd_row_that_is_kept_gets_a_warning(saved):
     read = read_columns(saved("t,y\n1,5\n2,6\n3,7\nPromedio,6\n"), ["y"])
     assert "line 5" in read.table.warnings[0]
@@ -95,6 +100,8 @@ WRAPPED = (
         (WRAPPED, None, [0.01, 0.02, 0.03, 0.04, 0.05, 0.06]),
         (WRAPPED, 2, [0.03, 0.06]),
         ("t =\n\n 1 2\n\ny =\n\n 1.0e+03 *\n\n 0.1 0.25\n", "y", [100, 250]),
+        ("#t y\n0 5\n1 6\n#t z\n0 7\n1 8\n", "y", [5, 6]),
+        ("t y z\n0 5 1\n1 6 1\nTimings in seconds, by phase\nload 0.1 0.2\n", "y", [5, 6]),
         (PROBES, "probe1_y", [5, 2]),
         (PROBES, 1, [1, 7]),
         (CALCULIX, "vy", [2, -2]),

@@ -84,17 +84,22 @@ def check(problem: Path) -> int:
                 if kind:
                     say("Trying the cheap model there ...")
                 trial = run_once(stated.problem.matched(simulator))
-                _judge(trial, stated.problem)
-                remarks += [trial.remark] * bool(trial.remark)
+                remarks += _judge(trial, stated.problem, learner)
     say(f"The problem is ready to run{', but see the warnings above' * bool(remarks)}.")
     return CONVERGED
 
 
-def _judge(trial: Run, problem: gi.InverseProblem) -> None:
-    for file, skipped in trial.skipped.items():
+def _judge(trial: Run, problem: gi.InverseProblem, learner: gi.ActiveLearner) -> list[str]:
+    """Say how it went, and return its warnings."""
+    space, reading = learner._study.space, trial.reading
+    for file, skipped in reading.skipped.items():
         list_skipped(file, skipped)
-    if trial.remark:
-        say(f"Warning: {trial.remark}")
+    for measured, output in list(reading.pairs.items())[:_MOST_SERIES_SHOWN]:
+        say(f"The observations {measured!r} are compared with the output {output!r}.")
+    std = problem.noise_std(space.levels_of(space.joint.reference_draws).cpu().numpy())
+    warnings = [*filter(None, [reading.remark]), *reading.step_warnings(std)]
+    for warning in warnings:
+        say(f"Warning: {warning}")
     if (outputs := trial.outputs) is None:
         raise SimulatorError(f"The run failed.\n{trial.error}")
     say(f"It took {trial.seconds:.3g} s and gave {len(outputs)} values: {glimpse(outputs)}")
@@ -102,6 +107,7 @@ def _judge(trial: Run, problem: gi.InverseProblem) -> None:
         raise InputError(problem.length_mismatch(len(outputs)))
     if not problem.is_usable(outputs):
         raise SimulatorError("The run gave NaN or infinity where there is an observation.")
+    return warnings
 
 
 def report(run_dir: Path) -> int:

@@ -13,6 +13,7 @@ from gp_inverse.limits import MAX_RUNS, check_limit
 from gp_inverse.numerics.arrays import as_array
 from gp_inverse.problem.inverse_problem import InverseProblem
 from gp_inverse.problem.matching import Matching
+from gp_inverse.problem.reading import Read
 from gp_inverse.problem.series import Labelled
 from gp_inverse.result import Result, Runs
 from gp_inverse.runs.records import Outcome, Request
@@ -47,7 +48,7 @@ def _outcome(problem: InverseProblem, row: Any, seconds: float) -> Outcome:
         return Outcome(None, "The run was reported as failed.", seconds)
     if isinstance(row, BaseException):
         return Outcome(None, f"{type(row).__name__}: {row}", seconds)
-    shaped, remark = (row, "") if problem.labelled is None else _matched(problem.labelled, row)
+    shaped, reading = Read(row) if problem.labelled is None else _matched(problem.labelled, row)
     if isinstance(shaped, SimulatorError):
         return Outcome(None, str(shaped), seconds)
     shaped = as_array(shaped, "A run's outputs")
@@ -56,18 +57,18 @@ def _outcome(problem: InverseProblem, row: Any, seconds: float) -> Outcome:
         if len(values) != 1 or np.isfinite(values[0]):
             raise InputError(problem.length_mismatch(len(values)))
         values = np.full(problem.output_size, values[0])
-    return Outcome(values, "", seconds, shaped.shape, remark=remark)
+    return Outcome(values, "", seconds, shaped.shape, reading=reading)
 
 
-def _matched(observed: Labelled, row: Any) -> tuple[Any, str]:
+def _matched(observed: Labelled, row: Any) -> Read:
     """In the observations' order, or else the error of a run that ended early."""
     matching = Matching(observed)
     try:
-        return (row, "") if matching.is_plain else matching(row)[:2]
+        return Read(row) if matching.is_plain else matching(row)
     except MismatchError as error:
         raise InputError(str(error)) from None
     except SimulatorError as error:
-        return error, ""
+        return Read(error)
 
 
 def read_earlier(problem: InverseProblem, earlier: Any) -> Told:

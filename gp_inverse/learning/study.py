@@ -149,11 +149,11 @@ class Study:
         ]
         if [r.error for r in first] == [message] * 2 and not any(map(self.space.succeeded, runs)):
             self.ledger.set_aside(first)
-            raise InputError(f"{message} {run.remark}".strip())
+            raise InputError(f"{message} {run.reading.remark}".strip())
 
     def remark(self) -> str:
         """The first that a run has made."""
-        return next((run.remark for run in self.ledger.runs if run.remark), "")
+        return next(filter(None, (run.reading.remark for run in self.ledger.runs)), "")
 
     def has_only_failed(self, enough: int = tuning.FIRST_FAILURES) -> bool:
         """A log likelihood of -inf is no sign of a fault: it may be finite elsewhere."""

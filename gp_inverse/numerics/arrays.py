@@ -1,18 +1,10 @@
 """Users' array-likes as float64 NumPy arrays. Importing this does not import torch."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gp_inverse.errors import InputError
-
-
-class Remarked(NamedTuple):
-    """A run's outputs, a warning about their pairing, and the lines skipped in each file."""
-
-    values: np.ndarray
-    remark: str = ""
-    skipped: Any = None
 
 
 def as_array(value: Any, label: str) -> np.ndarray:

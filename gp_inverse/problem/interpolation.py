@@ -40,9 +40,29 @@ def values_at(
     if (beyond := is_needed & ~is_within).any():
         raise SimulatorError(
             f"The run covers {axis} from {at[0]} to {at[-1]}, but there is a measurement at "
-            f"{wanted[beyond][-1]}. Outputs are never extrapolated."
+            f"{wanted[beyond][-1]}. Outputs are never extrapolated, and both must be in the same "
+            "units."
         )
     return np.where(is_within, np.interp(target, x, values), np.nan)
+
+
+def step_errors(wanted: np.ndarray, at: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """How far each straight line may be off, from the curvature at the ends of its step.
+
+    The smaller of the two counts, so that a kink is not taken for a curve.
+    """
+    if at.dtype.kind == "U" or len(at := at[(is_known := ~np.isnan(at))]) < 3:
+        return np.zeros(len(wanted))
+    x, rows = np.unique(_from(at[0], at), return_index=True)
+    target, y = _from(at[0], wanted), values[is_known][rows]
+    if len(x) < 3:
+        return np.zeros(len(wanted))
+    with np.errstate(all="ignore"):
+        bends = np.abs(np.diff(np.diff(y) / np.diff(x)) / (x[2:] - x[:-2]))
+        bends = np.pad(bends, 1, "edge")
+        step = (np.searchsorted(x, target) - 1).clip(0, len(x) - 2)
+        reach = ((target - x[step]) * (x[step + 1] - target)).clip(min=0)
+        return np.nan_to_num(reach * np.minimum(bends[step], bends[step + 1])).clip(max=1e30)
 
 
 def lie_within_one_step(wanted: np.ndarray, at: np.ndarray) -> bool:
@@ -74,6 +94,6 @@ def _looked_up(
             why = ", and it is in no order in which to interpolate" * (at.dtype.kind != "U")
             raise MismatchError(
                 f"The simulator gives {how_many} at the {axis} {position}{why}. If the file holds "
-                "several series, set groups to the column that names them."
+                "several series, set groups to the column that names them, or give a parser."
             )
     return np.array([found.get(key(position), [np.nan])[0] for position in wanted])

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from gp_inverse.errors import InputError, MismatchError, SimulatorError
-from gp_inverse.numerics.arrays import Remarked, as_array
+from gp_inverse.numerics.arrays import as_array
 from gp_inverse.numerics.seeding import takes_seed, with_seed
-from gp_inverse.problem.interpolation import lie_within_one_step, values_at
+from gp_inverse.problem.interpolation import lie_within_one_step, step_errors, values_at
+from gp_inverse.problem.reading import Read, Reading
 from gp_inverse.problem.series import Labelled, Series, is_a_pair, labelled
 from gp_inverse.tables.decoding import fold
 from gp_inverse.tables.numbers import parse
@@ -34,29 +35,33 @@ class Matching:
         is_labelled = observed.by_name or observed.has_positions or observed.beside
         return not is_labelled and len(observed.series) < 2
 
-    def __call__(self, returned: Any) -> Remarked:
+    def __call__(self, returned: Any) -> Read:
         """The outputs in the observations' order. Those with no labels are taken as they are."""
         if (outputs := self._labelled(returned)) is None:
-            return Remarked(as_array(returned, "The simulator's output"))
+            return Read(as_array(returned, "The simulator's output"))
         observed = self.observed
         if outputs.has_positions and not observed.has_positions:
             raise MismatchError("The simulator has `at`, so the observations need it too.")
         are_keyed = outputs.by_name or (isinstance(outputs, Labelled) and outputs is returned)
         if not outputs.has_positions and not (are_keyed and self._are_several(outputs)):
-            return Remarked(np.asarray(outputs), _difference(observed, outputs))
+            return Read(np.asarray(outputs), Reading(_difference(observed, outputs)))
         values, remark = np.full(len(observed.values), np.nan), ""
+        errors, pairs = np.zeros(len(values) * outputs.has_positions, dtype=np.float32), {}
         for own, other in zip(observed.series, self._partners(outputs)):
+            pairs[own.name] = other.name
             given = outputs.values[other.places]
             if own.at is None or other.at is None:
                 if len(given) != len(own.places):
                     raise SimulatorError(
                         f"The run gave {len(given)} values of {other.name!r}, but there are "
-                        f"{len(own.places)} observations of it."
+                        f"{len(own.places)} observations of it. If it takes its own steps, set "
+                        'at = "time" for both.'
                     )
                 values[own.places] = given
                 continue
             is_needed, axis = ~np.isnan(observed.values[own.places]), observed.axis or "position"
             values[own.places] = values_at(own.at, is_needed, other.at, given, axis)
+            errors[own.places] = step_errors(own.at, other.at, given)
             if lie_within_one_step(own.at, other.at):
                 remark = (
                     f"Every measured {axis} lies within one of the simulator's steps. Check that "
@@ -64,7 +69,7 @@ class Matching:
                 )
         if not outputs.has_positions and len(observed.series) == len(outputs.series):
             remark = _difference(observed, outputs)
-        return Remarked(values, remark)
+        return Read(values, Reading(remark, errors, pairs=pairs))
 
     def digest(self) -> str:
         """Of all that the matched outputs depend on."""
@@ -144,7 +149,7 @@ class Matched:
         positions = {"the measured names or positions": self._matching.digest()}
         return {"": self.simulator, **(positions if matters else {})}
 
-    def __call__(self, x: np.ndarray, seed: int | None = None) -> Remarked | None:
+    def __call__(self, x: np.ndarray, seed: int | None = None) -> Read | None:
         if hasattr(type(self.simulator), "run_and_read"):  # It keeps its folder if this fails.
             return self.simulator.run_and_read(x, seed or 1, self._matching)  # type: ignore[attr-defined]
         returned = with_seed(self.simulator, x, seed)

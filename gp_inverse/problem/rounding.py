@@ -13,7 +13,7 @@ from gp_inverse.prior.prior import Prior
 Form = Callable[[float], float]
 _MOST_VERSIONS, _ANCHORS = 32, 200
 _NUDGES = 2.0 ** np.arange(-30, 1)  # of the way to an anchor
-_FEWEST_VALUES = 3
+_FEWEST_VALUES = 5
 
 
 class Rounding:
@@ -29,8 +29,8 @@ class Rounding:
         self._anchors = np.array([x for x in draws if self._is_allowed(x)])
         if too_coarse := self.too_coarse_for(draws, _FEWEST_VALUES):
             raise InputError(
-                f"The format of {too_coarse[0]!r} rounds nearly all of its prior to one or two "
-                "values. Give it more digits, or use E."
+                f"The format of {too_coarse[0]!r} rounds nearly all of its prior to a few values. "
+                "Give it more digits, or use E."
             )
         if not len(self._anchors):
             raise InputError(

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from gp_inverse.errors import LostRunError, MismatchError, SetupError, SimulatorError
-from gp_inverse.numerics.arrays import Remarked, as_array
+from gp_inverse.numerics.arrays import as_array
 from gp_inverse.numerics.seeding import seeded_call
+from gp_inverse.problem.reading import Read
 from gp_inverse.runs.processes import was_ended_from_outside
 from gp_inverse.runs.records import Outcome
 
@@ -24,7 +25,7 @@ def call(simulator: Callable[[np.ndarray], Any], x: np.ndarray, seed: int = 1) -
         returned = seeded_call(simulator, x.copy(), seed)
         if returned is None:
             raise TypeError("The simulator returned None. It must return its outputs.")
-        found = returned if isinstance(returned, Remarked) else Remarked(returned)
+        found = returned if isinstance(returned, Read) else Read(returned)
         outputs = as_array(found.values, "The simulator's output")
     except SetupError:
         raise
@@ -39,14 +40,8 @@ def call(simulator: Callable[[np.ndarray], Any], x: np.ndarray, seed: int = 1) -
             is_lost=_is_lost(error),
             is_mismatch=isinstance(error, MismatchError),
         )
-    return Outcome(
-        outputs.ravel(),
-        "",
-        time.perf_counter() - started,
-        outputs.shape,
-        remark=found.remark,
-        skipped=found.skipped or {},
-    )
+    seconds = time.perf_counter() - started
+    return Outcome(outputs.ravel(), "", seconds, outputs.shape, reading=found.reading)
 
 
 def _is_lost(error: BaseException) -> bool:

@@ -16,7 +16,8 @@ import numpy as np
 
 from gp_inverse.errors import GPInverseError, InputError, LostRunError, SetupError, SimulatorError
 from gp_inverse.limits import check_positive
-from gp_inverse.numerics.arrays import Remarked, as_array
+from gp_inverse.numerics.arrays import as_array
+from gp_inverse.problem.reading import Read
 from gp_inverse.problem.series import Labelled
 from gp_inverse.runs.cancelling import wait_for
 from gp_inverse.runs.output_files import STDERR, STDOUT, OutputFiles
@@ -24,6 +25,7 @@ from gp_inverse.runs.processes import guarded, was_ended_from_outside
 from gp_inverse.runs.templates import Format, Template, fields, fill
 
 PathLike = str | os.PathLike
+_LINES_QUOTED, _ONLY_NUMBERS = 20, re.compile(r"[-+.,;\deE\s]*")
 
 
 class CommandSimulator:
@@ -145,9 +147,9 @@ class CommandSimulator:
 
     def __call__(self, x: np.ndarray, seed: int = 1) -> Any:
         """An array. With `at` or `groups`, a dict of each series' values or (positions, values)."""
-        return self.run_and_read(x, seed, lambda read: Remarked(_unmatched(read))).values
+        return self.run_and_read(x, seed, lambda read: Read(_unmatched(read))).values
 
-    def run_and_read(self, x: np.ndarray, seed: int, match: Callable[[Any], Remarked]) -> Remarked:
+    def run_and_read(self, x: np.ndarray, seed: int, match: Callable[[Any], Read]) -> Read:
         """`match` is given what was read, while the folder is still there."""
         if self.names is None or len(self.names) != len(x):
             raise SetupError(f"Give names= for the {len(x)} parameters, not {self.names}.")
@@ -168,7 +170,7 @@ class CommandSimulator:
         numbers = read.values if isinstance(read, Labelled) else outputs.values
         if not self.keep and (not isinstance(numbers, np.ndarray) or np.isfinite(numbers).all()):
             shutil.rmtree(folder, ignore_errors=True)
-        return outputs._replace(skipped=skipped)
+        return Read(outputs.values, replace(outputs.reading, skipped=skipped))
 
     def _prepare(self, values: dict[str, float]) -> Path:
         try:
@@ -253,6 +255,8 @@ def _last_words(folder: Path) -> str:
     for name, file in (("standard output", STDOUT), ("error output", STDERR)):
         with suppress(OSError), (folder / file).open("rb") as log:
             log.seek(max(0, log.seek(0, os.SEEK_END) - 2000))
-            if tail := log.read().decode(errors="replace").strip():
-                words += f"\nIts {name} ends:\n{tail}"
+            is_cut, lines = log.tell() > 0, log.read().decode(errors="replace").strip().splitlines()
+            lines = lines[is_cut and len(lines) > 1 :]
+            if tail := [line for line in lines if not _ONLY_NUMBERS.fullmatch(line)] or lines[-2:]:
+                words += "\n".join([f"\nIts {name} ends:", *tail[-_LINES_QUOTED:]])
     return words

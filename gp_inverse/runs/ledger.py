@@ -58,9 +58,9 @@ class Ledger:
         with self._lock:
             if self._store:
                 self._store.write_run(run)
-            self._runs[run.index] = replace(
-                run, outputs=None if run.error else run.outputs, skipped={}
-            )
+            reading = replace(run.reading, skipped={}, pairs={})  # These can be long.
+            outputs = None if run.error else run.outputs
+            self._runs[run.index] = replace(run, outputs=outputs, reading=reading)
             self._pending.pop(run.index, None)
 
     def withdraw(self, requests: Sequence[Request]) -> None:

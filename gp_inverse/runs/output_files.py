@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from gp_inverse.errors import MismatchError, SimulatorError
+from gp_inverse.errors import InputError, MismatchError, SimulatorError
 from gp_inverse.problem.series import Labelled, is_a_pair, labelled
 from gp_inverse.problem.tabulated import from_columns
 from gp_inverse.tables.columns import Column, read_columns
@@ -70,6 +70,8 @@ class OutputFiles:
                 found.append((file, *self._table(folder / file, column)))
             except NoSuchColumn as error:
                 errors.append(error)
+            except InputError as error:
+                raise InputError(f"{error} A parser of your own can read any layout.") from None
         if errors and (not found or len(self.columns) == 1):
             raise MismatchError(str(errors[0]))
         return found
@@ -112,13 +114,13 @@ def _joined(parts: Sequence[tuple[Path, Labelled]]) -> Labelled:
         for _, part in parts
         for series in part.series
     }
-    has_one_each = len({file for file, _ in parts}) == sum(len(part.series) for _, part in parts)
-    entries = []
+    entries: list[tuple[str, Any, Any]] = []
     for file, part in parts:
         for series in part.series:
             name = series.name
-            if len(files_with[name]) > 1 or not name:
-                name = file.stem if has_one_each else f"{file.stem} {name}".strip()
+            if not name or len(files_with[name]) > 1:
+                is_alone = sum(len(other.series) for path, other in parts if path == file) == 1
+                name = file.stem if is_alone else f"{file.stem} {name or len(entries) + 1}"
             entries.append((name, part.values[series.places], series.at))
     own = {series.name for _, part in parts for series in part.series}
     beside = {name: column for name, column in parts[0][1].beside.items() if name not in own}

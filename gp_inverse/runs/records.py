@@ -1,11 +1,11 @@
 """A point that is to be run, and a run that has finished."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
 
 import numpy as np
+
+from gp_inverse.problem.reading import Reading
 
 
 class Purpose(StrEnum):
@@ -36,8 +36,7 @@ class Outcome:
 
     `shape` is that of the outputs as the simulator returned them, if that is known. A run
     `is_lost` if it was ended from outside, which says nothing about its point. It
-    `is_mismatch` if it worked, but its outputs could not be found. `remark` is a warning, and
-    `skipped` has the lines that were left out of each file.
+    `is_mismatch` if it worked, but its outputs could not be found.
     """
 
     outputs: np.ndarray | None
@@ -46,8 +45,7 @@ class Outcome:
     shape: tuple[int, ...] = ()
     is_lost: bool = False
     is_mismatch: bool = False
-    remark: str = ""
-    skipped: Mapping[str, Any] = field(default_factory=dict)
+    reading: Reading = field(default_factory=Reading)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +59,7 @@ class Run:
     shape: tuple[int, ...] = ()
     is_lost: bool = False
     is_mismatch: bool = False
-    remark: str = ""
-    skipped: Mapping[str, Any] = field(default_factory=dict)
+    reading: Reading = field(default_factory=Reading)
 
     @property
     def counts_as_call(self) -> bool:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gp_inverse.errors import GPInverseWarning, RunDirectoryError
+from gp_inverse.problem.reading import Reading
 from gp_inverse.runs.archive import UNREADABLE, read_arrays, read_json, write_arrays, write_json
 from gp_inverse.runs.locking import FolderLock
 from gp_inverse.runs.records import Purpose, Request, Run
@@ -189,7 +190,8 @@ class Store(StoreReader):
 def _record_of(run: Run) -> dict[str, Any]:
     outputs = np.empty(0) if run.outputs is None else run.outputs
     shape = np.array(run.shape, dtype=np.int64)
-    plain = {name: getattr(run, name) for name in ("index", "x", "error", "seconds", "remark")}
+    plain = {name: getattr(run, name) for name in ("index", "x", "error", "seconds")}
+    plain |= {"remark": run.reading.remark, "step_errors": run.reading.step_errors}
     return plain | {"outputs": outputs, "purpose": run.purpose.value, "shape": shape}
 
 
@@ -203,5 +205,5 @@ def _run_from(record: Mapping[str, np.ndarray]) -> Run:
         error,
         float(record["seconds"]),
         tuple(record["shape"].tolist()) if "shape" in record else (),
-        remark=str(record.get("remark", "")),
+        reading=Reading(str(record.get("remark", "")), record.get("step_errors", np.empty(0))),
     )

@@ -64,7 +64,7 @@ def _field(match: re.Match[str], names: Collection[str], label: str) -> tuple[st
         name = written if written in names else raw.decode("cp1252", errors="replace")
         if name in names:
             if not _FORMAT.fullmatch(form.spec):
-                raise InputError(f"{match[0]} in {label} has no format such as 10.3E or 8.4f.")
+                raise InputError(f"{match[0]} in {label} has an unknown format. Use 10.3E or 8.4f.")
             return name, form
     if _LOOKS_LIKE_A_NAME.fullmatch(stated) and (
         not spec or re.fullmatch(r"[\d.]+[eEfFgGD]", spec)

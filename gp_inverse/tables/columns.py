@@ -156,6 +156,8 @@ def _from_table(table: Table, wanted: _Wanted) -> Columns:
             )
         columns = [numeric[0] if column is None else column for column in columns]
     indices = [table.index_of(column) for column in columns if column is not None]
+    if wanted.at is not None and table.index_of(wanted.at) in indices:
+        raise InputError(f"the column {wanted.at!r} cannot be both `at` and values")
     if table.delimiter == "" and dialect.decimal is None and _may_be_two_columns(table):
         raise InputError(
             'its commas may be decimal marks or may part two columns; set decimal = "," or column'

@@ -153,6 +153,8 @@ class _Sorter:
                 reason = "a rule"
             elif (words or row.is_comment) and row.unmarked().filled == self.heading:
                 reason, is_own = "the heading again", True
+            elif row.is_comment and has_begun and self._is_another_heading(body, position):
+                reason, is_own = "the heading of another table", False
             elif row.is_comment and not self._is_a_name(row):
                 reason = "a comment"
             elif not is_own:
@@ -172,6 +174,13 @@ class _Sorter:
             if reason != "a comment":
                 follows_data = not reason and values > words
         return own
+
+    def _is_another_heading(self, body: list[Row], position: int) -> bool:
+        """A comment that starts as our own commented heading does."""
+        row = body[position].unmarked()
+        is_marked = self.grid.rows[self.start.body - 1].is_comment
+        is_alike = is_marked and row.cells[:1] == self.heading[:1]
+        return is_alike and _heads_a_table([row, *body[position + 1 : position + 5]], 0)
 
     def _is_a_name(self, row: Row) -> bool:
         """Such as "#2" among "A" and "C". Among numbers or dates, it has been commented out."""
@@ -218,7 +227,14 @@ class _Sorter:
     def _data(self, own: list[Row]) -> list[Row]:
         """Without the notes among and under them."""
         tallies = [self._tally(row) for row in own]
-        last = max((i for i, (values, words) in enumerate(tallies) if values > words), default=-1)
+        are_clear = [
+            values > words
+            and not (words and self.key in self.numeric and _is_word(row.cells[self.key]))
+            for row, (values, words) in zip(own, tallies)
+        ]
+        last = max(
+            (position for position, is_clear in enumerate(are_clear) if is_clear), default=-1
+        )
         rows, follows_data = [], True
         for position, (row, (values, words)) in enumerate(zip(own, tallies)):
             if row.is_blank:

@@ -85,26 +85,31 @@ def _rows_under(rows: list[Row], at: int, heading: Row, wanted: set[str], ends: 
 
 
 def _no_such_column(rows: list[Row], names: Sequence[str]) -> NotThisGrid:
+    """It blames a name that the likeliest heading lacks."""
     try:
-        heading = above_numbers(rows).heading
+        start: Start | None = above_numbers(rows)
     except InputError:
-        heading = None
-    nearby = [cell for row in rows[:_ROWS_LOOKED_AT] for cell in row.unmarked().cells]
-    own, seen = (
-        {
-            fold(cell): cell
-            for cell in cells
-            if isinstance(cell, str) and cell and not is_number(cell)
-        }
-        for cells in (heading.cells if heading else [], nearby)
-    )
-    missing = next((name for name in names if fold(name) not in (own or seen)), names[0])
-    hint = f"its names are {list((own or seen).values())[:12]}"
+        start = None
+    end = start.body if start else 0
+    nearby = [*rows[:_ROWS_LOOKED_AT], *rows[max(0, end - _ROWS_LOOKED_AT) : end]]
+    options = [row.unmarked() for row in nearby if row.filled and not row.has_number]
+    options += [start.heading] if start and start.heading else []
+
+    def likeness(row: Row) -> float:
+        words = [fold(as_text(cell)) for cell in row.filled]
+        closest = (difflib.get_close_matches(fold(name), words, 1, 0.5) for name in names)
+        return sum(1 + (found[0] == fold(name)) for name, found in zip(names, closest) if found)
+
+    heading = max(reversed(options), key=likeness, default=None)
+    own = {fold(as_text(cell)): cell for cell in (heading.filled if heading else []) if cell != ""}
+    missing = next((name for name in names if fold(name) not in own), names[0])
+    hint = f"its names are {list(own.values())[:12]}" if own else "give a position from 0"
     if close := difflib.get_close_matches(
-        fold(missing), (own or seen).keys() - {fold(missing)}, 1, 0.5
+        fold(missing), own.keys() - set(map(fold, names)), 1, 0.5
     ):
-        hint = f"did you mean {(own or seen)[close[0]]!r}?"
-    return (NoSuchColumn if heading else NotThisGrid)(f"it has no column {missing!r}; {hint}")
+        hint = f"did you mean {own[close[0]]!r}?"
+    kind = NoSuchColumn if start and start.heading else NotThisGrid
+    return kind(f"it has no column {missing!r}; {hint}")
 
 
 def above_numbers(rows: list[Row]) -> Start:

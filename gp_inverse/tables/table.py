@@ -29,11 +29,11 @@ class Dialect:
     decimal: str | None = None
     encoding: str | None = None
     date_format: str | None = None
-    missing: Sequence[float | str] = ()
+    missing: Sequence[float | str] | None = None
 
     def without_codes(self, values: np.ndarray) -> np.ndarray:
         """A code may be given in quotes, and may have been through float32."""
-        for code in self.missing:
+        for code in self.missing or ():
             if (number := parse(code, ".")) is not None:
                 values = np.where(np.isclose(values, number, rtol=1e-7, atol=0), np.nan, values)
         return values
@@ -92,13 +92,14 @@ class Table:
     def numbers(self, index: int, dialect: Dialect) -> np.ndarray:
         """NaN where a cell is missing."""
         decimal = dialect.decimal or self._decimal_mark(index)
-        words = {fold(code) for code in dialect.missing if isinstance(code, str)}
+        words = {fold(code) for code in dialect.missing or () if isinstance(code, str)}
         words |= _GAUGE_CODES if self._is_from_a_gauge else set()
         values = []
         for row in self.rows:
             cell = row.cells[index]
             if (value := parse(cell, decimal)) is None and fold(str(cell)) not in words:
                 hint = f'; if it means "missing", set missing = ["{cell}"]' * str(cell).isalpha()
+                hint = "" if dialect.missing is None else hint
                 raise InputError(f"line {row.line} has {cell!r} where a number should be{hint}")
             values.append(value)
         return dialect.without_codes(np.array(values, dtype=float))

@@ -92,11 +92,12 @@ def with_posterior(
         checks=state.checks[:, :3].cpu().numpy().copy(),
         observation_std=space.problem.noise_std(space.levels_of(points).cpu().numpy()),
     )
+    warnings += fit.best_run.reading.step_warnings(result.observation_std)
     if space.rounding is not None:
         draws = result.samples[: tuning.TREND_DRAWS].cpu().numpy()
         warnings += [
-            f"The format of {name!r} is about as coarse as its posterior is wide, so the runs "
-            "could not test that posterior. Give it more digits."
+            f"The format of {name!r} is too coarse for its posterior, which the runs could "
+            "therefore not test. Give it more digits."
             for name in space.rounding.too_coarse_for(draws, tuning.FEWEST_WRITTEN_VALUES)
         ]
     bands = predictive_bands(fit, x, lambda: result.fitted_emulator if quick else result.emulator)
