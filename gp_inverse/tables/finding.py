@@ -113,7 +113,11 @@ class _Sorter:
         sample: list[Row] = []
         for are_comments in (False, True):  # Every row may have a name such as "#1".
             for row in body if not sample else []:
-                if row.is_comment == are_comments and self._fits(row) and row.has_number:
+                if (
+                    row.is_comment == are_comments
+                    and self._fits(row)
+                    and any(map(is_value, row.cells))
+                ):
                     sample.append(row)
                     if len(sample) == _ROWS_SAMPLED:
                         break

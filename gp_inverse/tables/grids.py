@@ -80,6 +80,10 @@ def text_grids(lines: list[str], delimiter: str | None) -> list[Grid]:
         content = [line for line in lines if not COMMENT.match(line) or line[1:2].isdigit()]
         present = [mark for mark in "\t;|," if any(mark in line for line in content)]
         spaced = any(len(line.split()) > 1 for line in content)
+        # A space after a comma is padding.
+        spaced &= 2 * sum(", " in line or "; " in line for line in content) <= sum(
+            " " in line.strip() for line in content
+        )
         delimiters = [*present, *[WHITESPACE] * spaced, ""]
         # Where many lines have a delimiter that no number can hold, they are not one column.
         if any(sum(mark in line for line in content) > 1000 for mark in "\t;|"):

@@ -1,9 +1,10 @@
 """Where a table starts: under the heading that names its columns, or else with its numbers."""
 
 import difflib
+import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import islice
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 from gp_inverse.errors import InputError
@@ -11,6 +12,7 @@ from gp_inverse.tables.decoding import fold
 from gp_inverse.tables.grids import Row, as_text
 from gp_inverse.tables.numbers import Cell, is_garbled, is_missing, is_number, is_rule, is_value
 
+_DATE = re.compile(r"\d+([-/:])\d+\1\d+|\d\d?\.\d\d?\.\d{4}")
 _ROWS_LOOKED_AT = 50
 _MOST_ROWS_OF_UNITS = 4
 _ROWS_OF_A_TABLE = 5  # fewer, beside a longer one, are settings
@@ -70,7 +72,7 @@ def _rows_under(rows: list[Row], at: int, heading: Row, wanted: set[str], ends: 
         if position in ends or count == _ROWS_LOOKED_AT or others > _MOST_ROWS_OF_UNITS:
             break
         row = rows[position]
-        if row.is_blank or is_rule(row.cells) or (row.is_comment and not row.text[1:2].isdigit()):
+        if row.is_blank or is_rule(row.cells) or (row.is_comment and not _is_named(row)):
             continue
         fits = not row.spans or len(row.cells) == len(heading.cells)
         named = [row.cells[i] for i in places if i < len(row.cells)]
@@ -113,44 +115,67 @@ def _no_such_column(rows: list[Row], names: Sequence[str]) -> NotThisGrid:
 
 
 def above_numbers(rows: list[Row]) -> Start:
-    """The table is the rows of the commonest shape. Its heading is the text just above them."""
+    """The table's numbers stand where most rows have them. Its heading has words there."""
     numbered = [at for at, row in enumerate(rows) if row.has_number and not row.is_comment]
-    numbered = numbered or [
-        at for at, row in enumerate(rows) if row.has_number and row.text[1:2].isdigit()
-    ]
+    numbered = numbered or [at for at, row in enumerate(rows) if row.has_number and _is_named(row)]
     if not numbered:
         raise NotThisGrid("it holds no numbers")
-    shapes = {at: _shape(rows[at].filled) for at in numbered[:_SHAPES_COUNTED]}
+    shapes = {at: _places_of_numbers(rows[at]) for at in numbered[:_SHAPES_COUNTED]}
     usual = Counter(reversed(shapes.values())).most_common(1)[0][0]
-    body = next(at for at, shape in shapes.items() if shape == usual)
-    above: list[int] = []
-    for at in reversed(range(body)):
+    alike = [at for at, shape in shapes.items() if shape == usual]
+    width = max(len(rows[at].filled) for at in alike)
+    start = _upwards(rows, alike[0], usual, width)
+    if start.heading is None and max(usual) > 0:
+        # Settings such as "rate, 100" may stand above a heading, apart from it or narrower.
+        for before, at in pairwise(alike[:_ROWS_LOOKED_AT]):
+            heading = _upwards(rows, at, usual, width, before) if at > before + 1 else start
+            if heading.heading and not rows[heading.body - 1].is_comment:
+                is_apart = any(row.is_blank for row in rows[before : heading.body])
+                if is_apart or len(rows[before].filled) < len(heading.heading.filled):
+                    return heading
+    return start
+
+
+def _upwards(
+    rows: list[Row], body: int, places: tuple[int, ...], width: int, top: int = -1
+) -> Start:
+    """From a row of data, past those with gaps, to a heading or to other text."""
+    comment = None
+    for at in range(body - 1, top, -1):
         row = rows[at]
         if row.is_blank or is_rule(row.cells):
             continue
-        shape = _shape(row.filled)
-        is_alike = shape[: len(usual)] == usual[: len(shape)] and any(shape)
-        if is_alike and not above and (not row.is_comment or row.text[1:2].isdigit()):
-            body = at
-        elif not row.is_comment or (not above and len(row.unmarked().filled) == len(usual) > 1):
-            above.append(at)
-        if len(above) > _MOST_ROWS_OF_UNITS:
-            break
-    return _headed(rows, above, body, usual)
+        if row.is_comment and not _is_named(row):
+            comment = comment or Start(row.unmarked(), at + 1, width)
+            continue
+        cells = [row.cells[place] for place in places if place < len(row.cells)]
+        filled, is_full = [cell for cell in cells if cell != ""], len(cells) == len(places)
+        if all(map(_stands_for_a_number, filled)) and (filled or is_full):
+            body, comment = (at, None) if filled or len(row.filled) == width else (body, comment)
+            continue
+        if is_full and any(map(is_value, cells)) and len(row.filled) == width:
+            raise InputError(f"line {row.line} is neither a header nor a row of numbers")
+        if len(row.filled) > max(places) and not any(map(is_value, cells)):
+            widths = {len(later.filled) for later in rows[at + 1 : at + _SHAPES_COUNTED]}
+            if not row.spans or len(row.filled) in widths:  # Or else it is a title.
+                return Start(row, at + 1, max(width, len(row.filled)))
+        break
+    if comment and comment.heading and len(comment.heading.filled) == width > 1:
+        return Start(None, body, width) if comment.heading.has_number else comment
+    return Start(None, body, width)
 
 
-def _headed(rows: list[Row], above: list[int], body: int, usual: tuple[bool, ...]) -> Start:
-    """`above` are the lines of text over the body, the nearest first."""
-    plain = [at for at in above if not rows[at].is_comment]
-    if plain and len(rows[plain[0]].filled) == len(usual):
-        heading = rows[plain[0]]
-        if any(numeric and is_value(cell) for cell, numeric in zip(heading.cells, usual)):
-            raise InputError(f"line {heading.line} is neither a header nor a row of numbers")
-        return Start(heading, plain[0] + 1, len(usual))
-    if above and rows[above[0]].is_comment and not rows[above[0]].unmarked().has_number:
-        return Start(rows[above[0]].unmarked(), above[0] + 1, len(usual))
-    return Start(None, body, len(usual))
+def _is_named(row: Row) -> bool:
+    """Such as "#2", which may be a name and no comment."""
+    return row.text[1:2].isdigit()
 
 
-def _shape(cells: Sequence[Cell]) -> tuple[bool, ...]:
-    return tuple(is_number(cell) or is_missing(cell) or is_garbled(cell) for cell in cells)
+def _stands_for_a_number(cell: Cell) -> bool:
+    return cell != "" and (
+        is_number(cell) or is_missing(cell) or is_garbled(cell) or bool(_DATE.match(str(cell)))
+    )
+
+
+def _places_of_numbers(row: Row) -> tuple[int, ...]:
+    """An empty cell counts, if a later one is filled."""
+    return tuple(i for i, cell in enumerate(row.filled) if _stands_for_a_number(cell) or cell == "")

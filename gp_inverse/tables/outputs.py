@@ -17,6 +17,7 @@ from gp_inverse.tables.table import Skipped
 
 # As in "1,5 2,5": commas inside the numbers, and spaces between them.
 _DECIMAL_COMMAS = re.compile(r"\d,\d\S*(?<!,) +[^\s,]|\d +[+-]?\d+,\d")
+_STARTS_AS_DATA = re.compile(r'[-+.,;"\s]*(\d|(nan?|inf)\b)', re.IGNORECASE)
 _RULE = re.compile(r"[\s,;=+|-]*")
 
 
@@ -61,7 +62,7 @@ def _rows_of_numbers(lines: dict[int, str]) -> dict[int, list[str]]:
         if not COMMENT.match(line)
     }
     # The last two lines show the delimiter: one of them may be a wrapped line's single number.
-    numbered = [line.strip() for line in lines.values() if re.match(r'[-+.,;"\s]*\d', line)]
+    numbered = [line.strip() for line in lines.values() if _STARTS_AS_DATA.match(line)]
     last = "\n".join(numbered[-2:])
     delimiter: str | None
     if ";" in last or "\t" in last:
