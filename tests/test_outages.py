@@ -6,7 +6,7 @@ import math
 import subprocess
 import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -156,6 +156,23 @@ def test_a_solver_that_was_signalled_is_run_again_a_few_times(ending, attempts, 
     result = gi.solve(problem, max_calls=4, initial_calls=4, **LIGHT)
     assert (result.calls, result.failures) == (4, 1)
     assert len(log.read_text().split()) == 3 + attempts
+
+
+@pytest.mark.parametrize("cancelled", [{4}, range(4, 99)])
+def test_a_run_that_the_executor_cancels_is_sent_once_more(cancelled, unbroken):
+    class Cancelling(Executor):
+        tasks = 0
+
+        def submit(self, function, *arguments):
+            future, self.tasks = Future(), self.tasks + 1
+            future.cancel() if self.tasks in cancelled else future.set_result(function(*arguments))
+            return future
+
+    if len(cancelled) == 1:
+        assert solve(Licensed(), executor=Cancelling()).samples.equal(unbroken.samples)
+    else:
+        with pytest.raises(gi.SetupError, match="Cancelled"):
+            solve(Licensed(), executor=Cancelling())
 
 
 KILLER = """

@@ -6,7 +6,7 @@ import time
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import CancelledError, Executor, Future
 from contextlib import closing
 from functools import partial
 from typing import Any
@@ -121,6 +121,7 @@ class _FutureRunner(Runner):
         super().__init__(keep, seed)
         self._submit, self.capacity, self._shut_down = submit, capacity, shut_down
         self._finished: queue.SimpleQueue[tuple[int, BaseException | None]] = queue.SimpleQueue()
+        self._cancelled: set[int] = set()
         self._lock, self._closing, self._closed = threading.Lock(), False, False
 
     def start(self, requests: Sequence[Request]) -> None:
@@ -164,7 +165,7 @@ class _FutureRunner(Runner):
     def _on_done(self, request: Request, future: Future) -> None:
         problem = None
         try:
-            outcome = _outcome_of(future)
+            outcome = self._outcome_of(request, future)
             with self._lock:
                 # A failure during shutdown is our doing, not the simulator's.
                 if not self._closed and not (self._closing and outcome.outputs is None):
@@ -173,17 +174,20 @@ class _FutureRunner(Runner):
             problem = error
         self._finished.put((request.index, problem))
 
-
-def _outcome_of(future: Future) -> Outcome:
-    try:
-        return future.result()
-    except GPInverseError:
-        raise
-    except Exception as error:
-        # Dask's verdict on a task that has brought down several workers.
-        if type(error).__name__ == "KilledWorker":
-            return Outcome(None, f"The worker died. {error}", is_lost=True)
-        raise _executor_error(error) from error
+    def _outcome_of(self, request: Request, future: Future) -> Outcome:
+        try:
+            return future.result()
+        except GPInverseError:
+            raise
+        except Exception as error:
+            # Dask's verdict on a task that has brought down several workers.
+            if type(error).__name__ == "KilledWorker":
+                return Outcome(None, f"The worker died. {error}", is_lost=True)
+            # It cancels one whose result went down with its worker. Twice, somebody means it.
+            if isinstance(error, CancelledError) and request.index not in self._cancelled:
+                self._cancelled.add(request.index)
+                return Outcome(None, "The executor cancelled the run.", is_lost=True)
+            raise _executor_error(error) from error
 
 
 def _executor_error(error: Exception) -> SetupError:
