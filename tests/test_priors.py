@@ -4,6 +4,7 @@ import inspect
 import math
 
 import numpy as np
+import pyro
 import pyro.distributions as pd
 import pytest
 import scipy.stats
@@ -121,7 +122,8 @@ def assert_refused(stated):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_torch_and_pyro(name):
     stated = instance(FAMILIES[name])
-    if name.rpartition(".")[2] not in WORKING.split():
+    has_no_density_yet = name.endswith(".Stable") and pyro.__version__ == "1.9.0"
+    if name.rpartition(".")[2] not in WORKING.split() or has_no_density_yet:
         return assert_refused(stated)
     assert_serves(prior := Prior.of(stated))
     x = prior.reference_draws[:50]
@@ -143,6 +145,7 @@ def test_scipys_continuous_distributions(name, arguments, monkeypatch):
     np.testing.assert_allclose(prior.log_prob(x), stated.logpdf(x[:, 0].numpy()))
 
 
+@pytest.mark.skipif(not hasattr(scipy.stats, "Uniform"), reason="this SciPy is older than some")
 def test_scipys_other_distributions():
     stats, eye, data = scipy.stats, np.eye(2), np.random.default_rng(0).standard_normal((2, 200))
     working = [stats.multivariate_normal([1, 2], eye), stats.multivariate_t([1, 2], eye, df=3)]

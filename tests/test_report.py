@@ -80,7 +80,8 @@ def test_both_generations_of_arviz_read_the_draws(result):
 
 
 def test_the_new_arviz_plots_the_tree(result):
-    plots = pytest.importorskip("arviz_plots")
+    # The one that Python 3.11 gets cannot be imported beside the latest matplotlib.
+    plots = pytest.importorskip("arviz_plots", "0.8")
     plots.plot_pair(replace(result, names=["a", "b", "c"]).to_arviz(), backend="matplotlib")
     assert len(pyplot.gcf().axes) >= 10
     pyplot.close("all")

@@ -195,6 +195,7 @@ def test_a_result_pickles_and_its_surrogate_takes_any_points(method):
         result.surrogate.log_likelihood(points[:, :1])
 
 
+@pytest.mark.skipif(np.__version__ == "1.26.0", reason="it cannot unpickle NumPy 2's arrays")
 def test_what_version_0_1_saved_still_opens():
     class Noisy(gi.ConstrainedGP):
         def build_likelihood(self, upper_bound):

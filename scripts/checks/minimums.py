@@ -22,11 +22,7 @@ def requirements() -> tuple[list[str], list[str]]:
     extras = stated["options.extras_require"]
     ranges = f"{stated['options']['install_requires']} {extras['all']}".split()
     lowest = [re.sub(r">=([\w.]+).*", r"==\1", requirement) for requirement in ranges]
-    # The arviz-plots that Python 3.11 gets cannot be imported beside the latest matplotlib.
-    return lowest, [
-        "arviz-plots",
-        *(name for name in extras["dev"].split() if name not in _LINTERS),
-    ]
+    return lowest, [name for name in extras["dev"].split() if name not in _LINTERS]
 
 
 def main() -> None:
