@@ -8,6 +8,7 @@ import gp_inverse as gi
 from gp_inverse.numerics.least_squares import descend
 from gp_inverse.numerics.linalg import InverseFactor, gaussian_terms, jittered_cholesky
 from gp_inverse.numerics.randomness import gamma, make_generator
+from gp_inverse.surrogates.acquisition import spread_out
 
 
 def pairwise_divergence(a, b):
@@ -77,3 +78,10 @@ def test_descent_finds_the_minimum_of_each_basin():
 def test_gamma_draws_follow_scipy(concentration):
     draws = gamma(concentration, (400_000,), make_generator(0, torch.device("cpu")))
     assert scipy.stats.kstest(draws, scipy.stats.gamma(concentration).cdf).statistic < 0.003
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_picks_are_distinct_candidates_when_the_covariance_is_only_rounding(seed):
+    noise = 1e-17 * torch.from_numpy(np.random.default_rng(seed).standard_normal((40, 40)))
+    covariance = (noise + noise.T).fill_diagonal_(0.0)
+    assert sorted(spread_out(covariance, torch.ones(8).double(), 8, 32)) == list(range(8))

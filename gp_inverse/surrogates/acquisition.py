@@ -79,10 +79,11 @@ def spread_out(covariance: Tensor, worth: Tensor, count: int, pending: int) -> l
     shrinks with its variance, and that depends only on where runs are, not on what they return.
     """
     covariance, before = covariance.clone(), covariance.diagonal().clamp(min=1e-300)
-    worth = torch.cat([worth.new_full((pending,), -1.0), worth.clamp(min=0)])
+    worth = torch.cat([worth.new_full((pending,), -1.0), worth.nan_to_num(0.0).clamp(min=0)])
     picks: list[int] = []
     for turn in range(pending + count):
-        left = (covariance.diagonal() / before).clamp(1e-9, 1)
+        # Where the variance is all rounding, the updates can overflow.
+        left = (covariance.diagonal() / before).nan_to_num(0.0).clamp(1e-9, 1)
         pick = turn if turn < pending else int((worth * left).argmax())
         column = covariance[:, pick].clone()
         # The damping keeps a variance that is only rounding from spoiling the others.
