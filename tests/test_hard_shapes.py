@@ -78,6 +78,7 @@ def test_growth_under_constant_noise_is_learnt_in_logs():
     assert result.emulator(result.prior_samples)[0].min() >= 0
 
 
+@pytest.mark.long
 def test_shares_stay_shares_under_the_users_binomial():
     def model(x):
         return 1 / (1 + np.exp(-3 * x[..., :1] - x[..., 1:] * (TIMES - 5)))

@@ -76,6 +76,7 @@ def test_a_wheel_goes_from_toml_to_report_through_an_interruption(source, tmp_pa
     assert "Converged after" in (study / "report.html").read_text()
 
 
+@pytest.mark.long
 def test_a_git_url_installs_and_solves(source, tmp_path):
     git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
     for step in (["init"], ["add", "."], ["commit", "-m", "test"]):

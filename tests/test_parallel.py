@@ -276,7 +276,7 @@ def test_a_program_on_a_standing_executor_ends_with_its_study(place, timeout, re
     assert gi.load(tmp_path / "study").calls == 0
 
 
-@pytest.mark.parametrize("seed", [0, 3])
+@pytest.mark.parametrize("seed", [0, pytest.param(3, marks=pytest.mark.long)])
 def test_injected_faults_lose_no_run(seed, client, tmp_path):
     found = injected_faults.trial(seed, tmp_path, client.cluster if seed % 2 else None)
     assert len(found.faults) >= 4

@@ -31,6 +31,7 @@ def script(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.long
 def test_the_paper_from_references_to_figures(script, tmp_path, monkeypatch):
     for name in ("FINE_CHAINS", "FINAL_CHAINS", "FINAL_DRAWS", "INTERIM_DRAWS"):
         monkeypatch.setattr(f"gp_inverse.learning.tuning.{name}", 100)  # No accuracy is needed.
@@ -50,8 +51,8 @@ def test_the_paper_from_references_to_figures(script, tmp_path, monkeypatch):
     ("name", "expected"),
     [
         ("benchmarks.calls", "1 of 1 converged"),
-        ("benchmarks.workers", "| batch | 0 |"),
-        ("benchmarks.scaling", "MB after each quarter"),
+        pytest.param("benchmarks.workers", "| batch | 0 |", marks=pytest.mark.long),
+        pytest.param("benchmarks.scaling", "MB after each quarter", marks=pytest.mark.long),
         ("benchmarks.speed.__main__", "residual GP: 0"),
         ("benchmarks.coverage", "| 90% |"),
         ("benchmarks.noise_coverage", "| relative | 1/1 |"),

@@ -191,6 +191,7 @@ def test_out_of_budget_is_said_plainly():
     assert "do not rely" in result.summary()
 
 
+@pytest.mark.long
 def test_the_baseline_draws_from_the_prior_and_never_claims_convergence():
     result = solve(Linear().problem(), max_calls=18, adaptive=False, **LIGHT)
     assert set(result.runs.purposes) == {"prior"}

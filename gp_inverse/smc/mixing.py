@@ -18,7 +18,7 @@ from gp_inverse.smc.chains import (
     resample,
 )
 from gp_inverse.smc.hamiltonian import Hamiltonian, has_gradients
-from gp_inverse.smc.moves import Move, Stretch
+from gp_inverse.smc.moves import MixtureCrankNicolson, Move, Stretch
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,8 @@ class Mixer:
     def with_gradients(self, particles: Particles, target: Target) -> "Mixer":
         """From now on, if the target has them and they are likely to pay."""
         is_large = particles.position.shape[1] >= tuning.GRADIENT_DIMENSIONS
-        if not (self.may_probe and is_large and self.move.takes_stretches):
+        may_pay = is_large and self.move.takes_stretches and not _jumps_between_modes(self.move)
+        if not (self.may_probe and may_pay):
             return self
         found = Hamiltonian() if has_gradients(target, particles.position) else None
         return replace(self, gradients=found, may_probe=False)
@@ -107,13 +108,15 @@ class Mixer:
         starts = particles.take(resample(weights, chains, generator))
         states, found = [starts], [1.0]
         while len(found) <= shape[2] and found[-1] > tuning.MIXED:
-            ends = advance(states[-1], target, exponent, move, 1, generator)[0][-1]
+            (ends,), move = advance(states[-1], target, exponent, move, 1, generator)
             more, gradients = gradients.advance(
                 ends, target, exponent, tuning.TRAJECTORIES, generator
             )
             states += more
             found.append(correlation(starts, states[-1]))
         mixer = replace(self, move=move, gradients=gradients)._after(found, starts, states[-1])
+        if _jumps_between_modes(move):
+            mixer = replace(mixer, gradients=None, may_probe=True)
         return pooled(states[1:]), mixer
 
     def stretch(self, particles: Particles) -> Stretch | None:
@@ -161,6 +164,15 @@ class Mixer:
             states += more
         left = correlation(states[1], states[2], heavy_tails=self.stretching)
         return pooled(states[1:]), replace(self, move=move, correlation=left)
+
+
+def _jumps_between_modes(move: Move) -> bool:
+    """Chains that keep to their modes look slow. Jumps weigh those, and trajectories cannot."""
+    if not isinstance(move, MixtureCrankNicolson) or move.whole is None:
+        return False
+    return len(move.whole.weights) > 1 and bool(
+        move.jump_acceptance > tuning.USEFUL_JUMP_ACCEPTANCE
+    )
 
 
 def _gradient_chains(chains: int, particles: Particles) -> int:

@@ -17,6 +17,7 @@ LEAST_PACE = 0.01  # of the exponent. Below it only more sweeps can help
 # The Crank-Nicolson move
 TARGET_ACCEPTANCE = 0.35  # between the optima of a random walk in many dimensions and in one
 GOOD_JUMP_ACCEPTANCE = 0.5  # above it, another mixture component is not worth looking for
+USEFUL_JUMP_ACCEPTANCE = 0.1  # between modes: the mixture then does better than gradients
 GOOD_CORRELATION = 0.3  # and likewise below this
 EVEN_SHARE = 0.1  # of the jumps go to all components alike, so that a small mode is still visited
 OWN_HALF_SHARE = 0.03  # a trace of its own half keeps a component that the other has not found

@@ -97,7 +97,7 @@ def stored_successes(folder: Path) -> set[str]:
 
 
 def lose_a_worker(study_pid: int, cluster: LocalCluster | None, pick: int) -> None:
-    with suppress(psutil.Error, TypeError):
+    with suppress(psutil.Error, TypeError, IndexError):  # It may be down already.
         if cluster is not None:
             psutil.Process(int(list(cluster.workers.values())[pick].pid)).kill()
         else:
@@ -121,6 +121,8 @@ def trial(seed: int, folder: Path, cluster: LocalCluster | None) -> Trial:
             assert safe <= (safe := stored_successes(folder)), "A stored run is gone."
             (process := context.Process(target=study, args=arguments)).start()
         time.sleep(0.01)
+        if cluster is not None and len(cluster.worker_spec) < 2:
+            cluster.scale(2)  # It gives up on a worker that is slow to come back.
         if len(simulator.logged("began")) >= outage_ends:
             (folder / "outage").unlink(missing_ok=True)
         if due and len(simulator.logged("ended")) >= min(due):
