@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gp_inverse import arviz_export
 from gp_inverse.emulator.model import Emulator
 from gp_inverse.problem.description import Description, noise_column
 from gp_inverse.surrogates.residual.refit import refit_emulator
@@ -303,38 +304,11 @@ class Result:
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's `xarray.DataTree`, with one chain."""
-        try:
-            import arviz_base
-        except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ: pip install arviz-base") from error
-        return self._labelled(arviz_base.from_dict(self._arviz_groups()))
+        return arviz_export.as_tree(self.columns(), self.observations, self.stop_reason)
 
     def to_inference_data(self) -> Any:
         """The draws as the installed `arviz` takes them: its `InferenceData` before version 1."""
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("to_inference_data needs ArviZ: pip install arviz") from error
-        if not arviz.__version__.startswith("0."):
-            return self.to_arviz()
-        return self._labelled(arviz.from_dict(**self._arviz_groups()))
-
-    def _arviz_groups(self) -> dict[str, Any]:
-        posterior: dict[str, np.ndarray] = {}
-        for name, draws in self.columns().items():
-            # A tree takes "/" for a path, and these two for its dimensions.
-            name = name.replace("/", "_per_")
-            while name in (*posterior, "chain", "draw"):
-                name += "_"
-            posterior[name] = draws[None]
-        groups = {"posterior": posterior}
-        if len(self.observations):
-            groups["observed_data"] = {"observations": self.observations}
-        return groups
-
-    def _labelled(self, data: Any) -> Any:
-        data["posterior"].attrs.update(inference_library="gp_inverse", stop_reason=self.stop_reason)
-        return data
+        return arviz_export.as_installed(self.columns(), self.observations, self.stop_reason)
 
     def __repr__(self) -> str:
         return (

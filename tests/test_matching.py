@@ -291,3 +291,13 @@ def test_a_failure_quotes_standard_output(tmp_path):
     command = [sys.executable, "-c", "print('*ERROR in e_c3d'); exit(201)"]
     with pytest.raises(gi.SimulatorError, match="ERROR in e_c3d"):
         gi.CommandSimulator(command, names=[], work_dir=tmp_path)(np.empty(0))
+
+
+def test_a_subclass_of_an_outside_program_is_still_called():
+    class Doubled(gi.CommandSimulator):
+        def __call__(self, x):
+            return 2 * super().__call__(x)
+
+    problem = gi.InverseProblem(Doubled(["echo", "{{ a }}"]), PRIOR, {"y": [2.0]}, NOISE)
+    runs = gi.solve(problem, max_calls=6, **LIGHT).runs
+    np.testing.assert_array_equal(runs.outputs, 2 * runs.x)

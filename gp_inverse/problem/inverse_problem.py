@@ -21,7 +21,7 @@ from gp_inverse.prior.prior import Prior
 from gp_inverse.prior.statement import scalar_block
 from gp_inverse.problem.batched import BatchedSimulator, batched_if_module
 from gp_inverse.problem.description import Description
-from gp_inverse.problem.matching import Matched, Matching
+from gp_inverse.problem.matching import Matched, Matching, reads_for_matching
 from gp_inverse.problem.noise import NoiseLayout
 from gp_inverse.problem.rounding import Rounding
 from gp_inverse.problem.series import Labelled, labelled
@@ -155,7 +155,7 @@ class InverseProblem:
         if self.labelled is None or simulator is None:
             return simulator
         matching = Matching(self.labelled, getattr(simulator, "output_axis", ""))
-        is_plain = matching.is_plain and not hasattr(type(simulator), "run_and_read")
+        is_plain = matching.is_plain and not reads_for_matching(simulator)
         is_batched = isinstance(simulator, BatchedSimulator | torch.nn.Module)
         if is_plain or (is_batched and not self.labelled.by_name):
             return simulator

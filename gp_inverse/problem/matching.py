@@ -150,10 +150,14 @@ class Matched:
         return {"": self.simulator, **(positions if matters else {})}
 
     def __call__(self, x: np.ndarray, seed: int | None = None) -> Read | None:
-        if hasattr(type(self.simulator), "run_and_read"):  # It keeps its folder if this fails.
+        if reads_for_matching(self.simulator):  # It keeps its folder if the matching fails.
             return self.simulator.run_and_read(x, seed or 1, self._matching)  # type: ignore[attr-defined]
         returned = with_seed(self.simulator, x, seed)
         return None if returned is None else self._matching(returned)
+
+
+def reads_for_matching(simulator: Any) -> bool:
+    return getattr(simulator, "reads_for_matching", None) is True
 
 
 def _axis_of(returned: Any, observed: Labelled) -> str:

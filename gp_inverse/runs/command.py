@@ -1,5 +1,6 @@
 """An outside program as a simulator."""
 
+import inspect
 import os
 import re
 import shutil
@@ -52,8 +53,6 @@ class CommandSimulator:
         work_dir: Where the folders are made. By default, the system's temporary directory.
         keep: Keep the folders of successful runs too. Those of failed runs are always kept.
     """
-
-    takes_seed = True
 
     def __init__(
         self,
@@ -108,6 +107,16 @@ class CommandSimulator:
         self.names: list[str] | None = None
         if names is not None:
             self.bind_problem(list(names), None)
+
+    @property
+    def takes_seed(self) -> bool:
+        """A subclass's own `__call__` may not."""
+        return "seed" in inspect.signature(self.__call__).parameters
+
+    @property
+    def reads_for_matching(self) -> bool:
+        """Whether `run_and_read` may stand in for a call, which a subclass can have changed."""
+        return type(self).__call__ is CommandSimulator.__call__
 
     def bind_problem(self, names: list[str], output_size: int | None) -> None:
         """Take the problem's parameter names, and check that the templates use them."""
