@@ -11,6 +11,8 @@ from helpers import LIGHT, Decay, Linear, bumpy_data
 from test_run_directory import FIXTURE
 
 import gp_inverse as gi
+from gp_inverse.learning.fitting.space import Space
+from gp_inverse.runs.records import Purpose, Run
 
 AT = bumpy_data(200, 2, seed=1)[0] / 2
 
@@ -197,3 +199,16 @@ def test_a_study_raises_its_bound_to_the_best_run_and_truncates_there():
     problem = linear.problem(noise=gi.GaussianNoise(100.0))
     fit = gi.solve(problem, method=Recorder(), max_calls=10, seed=0, **LIGHT).surrogate
     assert fit.log_likelihood(10 * AT).max() <= fit.model.train_targets.max()
+
+
+def test_a_study_refits_afresh_if_the_last_rounds_hyperparameters_cannot_take_its_runs():
+    problem = gi.examples.gaussian(2)
+    space = Space(problem, torch.device("cpu"))
+    x = np.random.default_rng(0).normal(size=(12, 2))
+    runs = [Run(index, point, Purpose.PRIOR, point, "", 0.0) for index, point in enumerate(x)]
+    data, method = space.training_data(runs, torch.zeros(0)), gi.ResidualGP()
+    first = method.fit(data, {}, 1)
+    broken = {"mode": torch.full_like(first.memory["mode"], -400.0)}
+    torch.testing.assert_close(
+        method.fit(data, broken, 1).log_likelihood(data.x), first.log_likelihood(data.x)
+    )

@@ -65,6 +65,15 @@ def fit_map(
     return {"log_posterior": -potential}
 
 
+def refit_map(model: Any, fresh: Tensor, *, try_both: bool, **options: Any) -> dict[str, float]:
+    """From an earlier fit's values, and from `fresh` ones if those cannot take the new data."""
+    try:
+        return fit_map(model, other_starts=[fresh] if try_both else [], **options)
+    except NumericalError:
+        Hyperparameters(model).assign(fresh)
+        return fit_map(model, **options)
+
+
 @contextmanager
 def in_float64(model: torch.nn.Module) -> Iterator[None]:
     """Afterwards, all of the model has the dtype and the device of its training data, or

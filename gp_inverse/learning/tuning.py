@@ -5,7 +5,6 @@ d counts the parameters. Log densities are in nats, and distances in prior stand
 
 # Sampling
 ROUGH_CHAINS, FINE_CHAINS, FINAL_CHAINS = 250, 500, 1000  # to choose runs, to compare, to report
-ROUGH_ESS = 0.3  # kept at each temperature: a third fewer of them than the usual half takes
 CHAINS_PER_DIMENSION = 16  # a proposal that is fitted to the chains needs more in more dimensions
 KEPT_POINTS = 8000  # their sampling noise is a tenth of the default tolerance
 KEPT_CANDIDATES = 2000  # for several batches, between two fits

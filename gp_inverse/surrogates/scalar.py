@@ -12,7 +12,7 @@ from torch import Tensor
 from gp_inverse.errors import InputError
 from gp_inverse.gp.conditioning import as_rows
 from gp_inverse.gp.constrained import ConstrainedGP
-from gp_inverse.gp.fitting import fit_map
+from gp_inverse.gp.fitting import refit_map
 from gp_inverse.gp.hyperparameters import Hyperparameters
 from gp_inverse.gp.modules import make_uniform
 from gp_inverse.gp.nuts import fit_nuts
@@ -137,13 +137,13 @@ class _ScalarSurrogate(Surrogate):
             model = self.model(data.features(data.x), data.log_likelihood, upper_bound=bound)
         make_uniform(model, data.x.device, torch.float64)
         hyperparameters = Hyperparameters(model)
-        fresh, other_starts = hyperparameters.vector(), []
+        fresh, try_both = hyperparameters.vector(), False
         if "mode" in memory and memory["mode"].shape == fresh.shape:
             hyperparameters.assign(memory["mode"])
             model.nuts_step_size = memory["step_size"]
             # A warm start can sit in a poor optimum for good.
-            other_starts = [fresh] if len(data.x) <= _FRESH_START_RUNS else []
-        diagnostics = fit_map(model, other_starts=other_starts)
+            try_both = len(data.x) <= _FRESH_START_RUNS
+        diagnostics = refit_map(model, fresh, try_both=try_both)
         diagnostics |= self._after_map(model, seed)
         return ScalarApproximation(model, data.features, self._estimate, diagnostics)
 

@@ -30,14 +30,7 @@ def default_settings(dim: int, fine: bool) -> SMCSettings:
             chains=max(tuning.FINE_CHAINS, chains), steps=7, max_stretch=4, max_sweeps=1
         )
     # Rough draws only choose the next runs, and are not worth gradients.
-    return SMCSettings(
-        chains=chains,
-        steps=5,
-        max_stretch=3,
-        max_sweeps=1,
-        gradients=False,
-        ess_fraction=tuning.ROUGH_ESS,
-    )
+    return SMCSettings(chains=chains, steps=5, max_stretch=3, max_sweeps=1, gradients=False)
 
 
 def sample_posterior(

@@ -13,7 +13,8 @@ from gp_inverse.emulator.links import Links
 from gp_inverse.emulator.model import Emulator
 from gp_inverse.emulator.projection import Projection
 from gp_inverse.emulator.warp import Warp
-from gp_inverse.gp.fitting import fit_map
+from gp_inverse.errors import NumericalError
+from gp_inverse.gp.fitting import fit_map, refit_map
 from gp_inverse.gp.hyperparameters import Hyperparameters
 from gp_inverse.numerics.linalg import identity_like
 from gp_inverse.surrogates.interface import Memory, TrainingData
@@ -53,14 +54,15 @@ def fit_emulator(
     emulator: Emulator, memory: Memory, seed: int, *, afresh: bool
 ) -> dict[str, float]:
     """From where the last fit ended, and now and then `afresh` as well."""
-    fresh, other_starts = Hyperparameters(emulator).vector(), []
+    fresh, try_both = Hyperparameters(emulator).vector(), False
     for name, part in _parts(emulator).items():
         if name in memory and memory[name].shape == part.vector().shape:
             part.assign(memory[name])
-            other_starts = [fresh] if afresh or seed % tuning.FRESH_START_EVERY == 0 else []
-    return fit_map(
+            try_both = afresh or seed % tuning.FRESH_START_EVERY == 0
+    return refit_map(
         emulator,
-        other_starts=other_starts,
+        fresh,
+        try_both=try_both,
         max_evaluations=tuning.FIT_EVALUATIONS,
         tolerance=tuning.FIT_TOLERANCE,
     )
@@ -75,7 +77,12 @@ def with_a_warp(emulator: Emulator) -> tuple[Emulator, dict[str, float]] | None:
     warped = emulator.copy()
     assert isinstance(warped.input_map, KernelInputs)
     warped.input_map.warp = Warp(dim).to(emulator.x.device)
-    report = fit_map(warped, max_evaluations=tuning.FIT_EVALUATIONS, tolerance=tuning.FIT_TOLERANCE)
+    try:
+        report = fit_map(
+            warped, max_evaluations=tuning.FIT_EVALUATIONS, tolerance=tuning.FIT_TOLERANCE
+        )
+    except NumericalError:
+        return None
     gain = warped.log_marginal_likelihood() - emulator.log_marginal_likelihood()
     return (warped, report) if gain > tuning.WARP_GAIN * runs * components else None
 
