@@ -7,3 +7,14 @@ NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_CUDA)])
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("long_after_the_first"):
+            family = item.path, item.originalname, item.callspec.params.get("device")
+            if family in seen:
+                item.add_marker(pytest.mark.long)
+            seen.add(family)

@@ -143,6 +143,7 @@ class Rough(gi.ResidualGP):
 
 
 @pytest.mark.parametrize("method", ["residual", Rough(), "cgpmap-ii"])
+@pytest.mark.long_after_the_first
 def test_every_study_has_one_that_predicts_unobserved_outputs_too(method, tmp_path):
     decay = Decay()
     decay.observed[-2:] = np.nan

@@ -48,6 +48,7 @@ def test_no_gap_is_filled_against_the_constraint():
 
 
 @pytest.mark.parametrize("seed", [1, 8, 9])
+@pytest.mark.long_after_the_first
 def test_a_mode_beyond_a_kink_is_found(seed):
     def model(x):
         return np.hypot(x[0], 0.1) * np.exp(-0.4 * TIMES) + x[1] * TIMES / 5

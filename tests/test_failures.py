@@ -15,6 +15,7 @@ def scattered(x, rate):
 
 
 @pytest.mark.parametrize("method", ["residual", "cgpmap-ii"])
+@pytest.mark.long_after_the_first
 def test_scattered_failures_do_not_bias_the_posterior(method):
     linear = Linear()
 
@@ -35,6 +36,7 @@ def test_scattered_failures_do_not_bias_the_posterior(method):
 @pytest.mark.parametrize(
     ("method", "normal"), [("residual", [1, 0]), ("residual", [1, -1]), ("cgpmap-ii", [1, 0])]
 )
+@pytest.mark.long_after_the_first
 def test_a_region_that_cuts_the_posterior_is_left_out_with_a_warning(method, normal):
     linear = Linear()
     edge, draws = linear.posterior()[0] @ normal, linear.draws(40_000)
@@ -82,6 +84,7 @@ def test_one_failure_by_chance_does_not_place_an_edge():
 
 
 @pytest.mark.filterwarnings("ignore::gp_inverse.GPInverseWarning")
+@pytest.mark.long
 def test_probes_far_from_the_posterior_do_not_vouch_for_the_edge_near_it():
     benchmark = failing_solver(np.random.default_rng(4))
     result = gi.solve(benchmark.problem(), max_calls=400, seed=4, progress=False)

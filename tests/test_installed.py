@@ -51,6 +51,7 @@ def install(requirement, folder):
     return options
 
 
+@pytest.mark.long
 def test_a_wheel_goes_from_toml_to_report_through_an_interruption(source, tmp_path):
     run(sys.executable, "-m", "build", "--wheel", source)
     options = install(next(source.glob("dist/*.whl")), tmp_path)

@@ -28,6 +28,7 @@ class NoMetaTensors(TorchDispatchMode):
 
 @pytest.mark.filterwarnings("ignore::gp_inverse.GPInverseWarning")
 @pytest.mark.parametrize("method", ["residual", "gpmap-i", "cgpmap-ii", gi.CFBGP(num_samples=9)])
+@pytest.mark.long_after_the_first
 def test_the_loop_makes_no_tensor_on_the_default_device(method, device, tmp_path):
     linear = Linear()
     noise = gi.GaussianNoise(LogNormal(-2.0, 0.5) if method == "residual" else 0.5)

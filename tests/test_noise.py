@@ -139,6 +139,7 @@ def test_a_bad_statement_is_refused_before_any_run(build, observed, message):
 
 
 @pytest.mark.parametrize("kind", ["counts", "blunder"])
+@pytest.mark.long_after_the_first
 def test_a_study_finds_the_posterior_and_the_evidence(kind, tmp_path):
     decay, rng = Decay(), np.random.default_rng(0)
 

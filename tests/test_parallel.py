@@ -70,6 +70,7 @@ def start_study(folder, when, workers=1):
 
 
 @pytest.mark.parametrize(("when", "in_flight"), [("call-3", 1), ("call-12", 1), ("fit-14", 0)])
+@pytest.mark.long_after_the_first
 def test_kill_9_and_resume_repeats_only_the_run_in_flight(when, in_flight, serial, tmp_path):
     assert start_study(tmp_path, when).wait(120) == -signal.SIGKILL
     assert gi.load(tmp_path / "study").calls == len(calls_logged(tmp_path)) - in_flight
@@ -78,6 +79,7 @@ def test_kill_9_and_resume_repeats_only_the_run_in_flight(when, in_flight, seria
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.long_after_the_first
 def test_a_signal_keeps_the_runs_and_leaves_no_child(number, serial, tmp_path):
     process = start_study(tmp_path, "hang", workers=2)
     wait_until(lambda: len(calls_logged(tmp_path)) == 10)
@@ -276,7 +278,8 @@ def test_a_program_on_a_standing_executor_ends_with_its_study(place, timeout, re
     assert gi.load(tmp_path / "study").calls == 0
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(3, marks=pytest.mark.long)])
+@pytest.mark.parametrize("seed", [0, 3])
+@pytest.mark.long
 def test_injected_faults_lose_no_run(seed, client, tmp_path):
     found = injected_faults.trial(seed, tmp_path, client.cluster if seed % 2 else None)
     assert len(found.faults) >= 4

@@ -193,6 +193,7 @@ def test_an_angle_stays_in_its_range(stated):
         scipy.stats.multivariate_normal([3.5, 0.7], [[1, 0.05], [0.05, 0.04]]),
     ],
 )
+@pytest.mark.long_after_the_first
 def test_a_joint_prior_serves_a_study(prior):
     result = gi.solve(Decay().problem(prior=prior), max_calls=100, seed=0, progress=False)
     assert result.converged

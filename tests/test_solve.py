@@ -93,6 +93,7 @@ def mirrored(x):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long_after_the_first
 def test_two_modes_keep_their_weights(seed):
     observed, prior = mirrored(np.array([1.3, 0.2])), Normal(torch.tensor([0.3, 0.0]), 1.0)
     result = solve(gi.InverseProblem(mirrored, prior, observed, gi.GaussianNoise(0.1)), seed=seed)
@@ -143,6 +144,7 @@ def test_a_model_that_cannot_fit_warns_and_converges():
 
 
 @pytest.mark.parametrize("method", ["gpmap-i", "cgpmap-ii", gi.CFBGP(num_samples=12)])
+@pytest.mark.long_after_the_first
 def test_the_papers_methods_find_the_gaussian(method, device):
     problem = gi.examples.gaussian(dim=3)
     result = solve(problem, method=method, device=device, batch_size=8)
@@ -154,6 +156,7 @@ def test_the_papers_methods_find_the_gaussian(method, device):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long_after_the_first
 def test_the_ring_keeps_both_modes(seed):
     result = solve(gi.examples.ring(), seed=seed)
     exact = importance_draws(

@@ -37,6 +37,7 @@ def test_runs_that_never_differ_are_no_evidence(kind):
 
 
 @pytest.mark.parametrize("baseline", [0.0, 1.0])
+@pytest.mark.long_after_the_first
 def test_a_response_in_a_small_part_of_the_prior_is_found(baseline):
     times = np.linspace(0, 5, 16)
 
@@ -64,6 +65,7 @@ def test_data_that_say_little_give_back_the_prior():
         (np.negative, "spread"),
     ],
 )
+@pytest.mark.long_after_the_first
 def test_a_slip_in_the_outputs_shows_in_the_verdict_and_the_banner(slip, message, tmp_path):
     decay = Decay()
 
@@ -96,6 +98,7 @@ def test_a_slip_in_the_outputs_shows_in_the_verdict_and_the_banner(slip, message
         ({"prior": {"amount": Uniform(3.7, 9.0), "rate": Uniform(0.0, 1.0)}}, ""),
     ],
 )
+@pytest.mark.long_after_the_first
 def test_a_prior_that_the_data_contradict_is_named(changes, message):
     found = warnings_of(Decay().problem(**changes))
     assert message in found if message else not found
@@ -181,6 +184,7 @@ def test_first_runs_that_end_early_only_fail(lengths):
 
 
 @pytest.mark.parametrize("rejected", [-1e100, "sloping"])
+@pytest.mark.long_after_the_first
 def test_a_log_likelihood_that_rejects_half_of_the_posterior(rejected):
     decay = Decay()
 
