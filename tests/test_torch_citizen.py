@@ -187,7 +187,7 @@ def test_a_result_pickles_and_its_surrogate_takes_any_points(method):
     assert result.samples.equal(found.samples)
     assert result.emulator(points)[0].equal(found.emulator(points)[0])
     for function in (result.surrogate.log_likelihood, *vars(acquisition).values()):
-        if function is not None and function is not acquisition.select:
+        if callable(function) and function is not acquisition.select:
             batched = function(points.view(3, 4, 2))
             batched = batched if function is acquisition.error_covariance else batched.flatten(0, 1)
             torch.testing.assert_close(batched, function(points.double().numpy()))

@@ -26,11 +26,15 @@ class Warp(gpytorch.Module):
             self.register_prior(f"{name}_prior", normal_prior(*prior), closure)
 
     def forward(self, features: Tensor, origin: Tensor) -> Tensor:
-        """It is zero at `origin`, and has a slope of one there."""
-        steepness, shift = self.log_rate.exp() * self.tilt.cosh(), self.tilt.sinh()
-        start = torch.addcmul(shift, steepness, origin)
-        rise = torch.addcmul(shift, steepness, features).asinh() - start.asinh()
-        return rise * ((start.square() + 1).sqrt() / steepness)
+        return bend(features, origin, self.log_rate, self.tilt)
+
+
+def bend(features: Tensor, origin: Tensor, log_rate: Tensor, tilt: Tensor) -> Tensor:
+    """It is zero at `origin`, and has a slope of one there."""
+    steepness, shift = log_rate.exp() * tilt.cosh(), tilt.sinh()
+    start = torch.addcmul(shift, steepness, origin)
+    rise = torch.addcmul(shift, steepness, features).asinh() - start.asinh()
+    return rise * ((start.square() + 1).sqrt() / steepness)
 
 
 def _log_rate(warp: Warp) -> Tensor:

@@ -1,7 +1,7 @@
 """Hyperparameters by maximum a posteriori."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -13,10 +13,11 @@ from gp_inverse.errors import InputError, NumericalError
 from gp_inverse.gp.hyperparameters import Hyperparameters
 from gp_inverse.gp.modules import make_uniform
 from gp_inverse.limits import check_count
-from gp_inverse.numerics.minimise import minimise
+from gp_inverse.numerics.minimise import WithGradient, minimise, value_and_gradient
+
+Potential = Callable[[Hyperparameters], WithGradient]
 
 
-@torch.inference_mode(False)
 def fit_map(
     model: Any,
     *,
@@ -45,16 +46,34 @@ def fit_map(
             f"fit_map needs a ConstrainedGP or an Emulator, not a {type(model).__name__}. Train "
             "other GPs with GPyTorch's ExactMarginalLogLikelihood."
         )
-    model.eval()
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise InputError("The model has no hyperparameter that requires a gradient.")
+    return find_mode(model, other_starts, max_evaluations=max_evaluations, tolerance=tolerance)
+
+
+def by_autograd(hyperparameters: Hyperparameters) -> WithGradient:
+    return partial(value_and_gradient, hyperparameters.potential)
+
+
+@torch.inference_mode(False)
+def find_mode(
+    model: Any,
+    other_starts: Sequence[Tensor] = (),
+    *,
+    potential: Potential = by_autograd,
+    max_evaluations: int = 200,
+    tolerance: float = 0.01,
+) -> dict[str, float]:
+    """`fit_map`, for a model of our own whose potential may have a closed form."""
+    model.eval()
     with in_float64(model):
         hyperparameters = Hyperparameters(model)
-        search = partial(minimise, max_evaluations=max_evaluations, tolerance=tolerance)
+        objective = potential(hyperparameters)
+        search = partial(minimise, objective, max_evaluations=max_evaluations, tolerance=tolerance)
         starts = hyperparameters.vector(), *other_starts
-        ends = [search(hyperparameters.potential, start.to(starts[0])) for start in starts]
-        best, potential = min(ends, key=lambda end: end[1])
-        if not math.isfinite(potential):
+        ends = [search(start.to(starts[0])) for start in starts]
+        best, least = min(ends, key=lambda end: end[1])
+        if not math.isfinite(least):
             raise NumericalError(
                 "The hyperparameters have zero posterior density at their starting values. Start "
                 "each one inside its prior's support."
@@ -62,16 +81,16 @@ def fit_map(
         hyperparameters.assign(best)
     if hasattr(model, "hyperparameter_draws"):
         model.hyperparameter_draws = model.hyperparameter_draws.new_zeros(0, 0)
-    return {"log_posterior": -potential}
+    return {"log_posterior": -least}
 
 
 def refit_map(model: Any, fresh: Tensor, *, try_both: bool, **options: Any) -> dict[str, float]:
     """From an earlier fit's values, and from `fresh` ones if those cannot take the new data."""
     try:
-        return fit_map(model, other_starts=[fresh] if try_both else [], **options)
+        return find_mode(model, [fresh] if try_both else [], **options)
     except NumericalError:
         Hyperparameters(model).assign(fresh)
-        return fit_map(model, **options)
+        return find_mode(model, **options)
 
 
 @contextmanager

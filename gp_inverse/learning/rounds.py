@@ -23,7 +23,7 @@ from gp_inverse.learning.judging.scatter import (
     accuracy_of_the_trend,
     examine_scatter,
 )
-from gp_inverse.learning.judging.stopping import StopRule
+from gp_inverse.learning.judging.stopping import EXPLORING, StopRule
 from gp_inverse.learning.judging.validation import (
     Accuracy,
     are_stale,
@@ -34,7 +34,7 @@ from gp_inverse.learning.judging.validation import (
     recent_errors,
     spread,
 )
-from gp_inverse.learning.sampling.posterior import default_settings, sample_posterior
+from gp_inverse.learning.sampling.posterior import sample_posterior
 from gp_inverse.learning.state import Snapshot, State
 from gp_inverse.numerics.divergence import cs_divergence
 from gp_inverse.numerics.randomness import derive_seed
@@ -88,9 +88,8 @@ class Rounds:
             typical = history[-1].error
         fine = settled or typical < tuning.CLOSE * limit
         fine = fine and not (last and len(last[0].restart))
-        settings = self.smc or default_settings(space.joint.dim, fine)
         posterior = sample_posterior(
-            fit, settings, last[0].latest.points if last else None, refine=fine and self.smc is None
+            fit, self.smc, last[0].latest.points if last else None, fine=fine
         )
         found = Survey.empty(posterior.points, is_open=True)
         if self.surrogate.explores_throughout or (fine and self.rule.validate):
@@ -142,19 +141,35 @@ class Rounds:
             informative=informative,
             checks=checks,
         )
-        is_last = not self.rule.objections(state.history, space.dim)
-        return self.retested(state, fit) if is_last and self.rule.validate else state, fit
+        return self._judged(state, fit) if self.rule.validate else state, fit
 
     def retested(self, state: State, fit: Fit) -> State:
         """With an error that is `fit`'s own, if the runs that it stands on tested older ones."""
         is_its_own = state.history[-1].is_smoothed
         if is_its_own or not are_stale(state.checks, state.history, self.rule.fresh_runs):
             return state
+        found = self._held_out(state, fit)
+        is_off = state.history[-1].error > self.rule.error_limit(self.space.dim)
+        # If no run lies in this posterior, the old error may already say so.
+        return state if found.history[-1].fresh_runs < 3 and is_off else found
+
+    def _judged(self, state: State, fit: Fit) -> State:
+        """Fresh runs test earlier fits, so their error lags. Where it decides, `fit` is tested."""
+        rule, dim, (*earlier, latest) = self.rule, self.space.dim, state.history
+        if not (objections := rule.objections(state.history, dim)):
+            return self.retested(state, fit)
+        if_accurate = rule.objections([*earlier, replace(latest, error=0.0)], dim)
+        is_borne_out = state.confirmed is not None and state.confirmed.number == latest.number - 1
+        may_pass = objections != if_accurate and if_accurate in ([], [EXPLORING])
+        if may_pass and is_borne_out and not latest.is_smoothed:
+            found = self._held_out(state, fit)
+            return found if found.history[-1].fresh_runs >= rule.fresh_runs else state
+        return state
+
+    def _held_out(self, state: State, fit: Fit) -> State:
         latest, count = state.latest, self.rule.fresh_runs
         limit = self.rule.error_limit(self.space.dim)
         rows = check_held_out_runs(fit, self.surrogate, latest.points, latest.number, count, limit)
-        if len(rows) < 3 and state.history[-1].error > limit:
-            return state  # No run lies in this posterior, and the old error already says so.
         errors = recent_errors(rows, latest.number, count)
         share = state.history[-1].marginal_share
         if not share and tuning.LARGEST_MOVE < spread(errors) <= limit:

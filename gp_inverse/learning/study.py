@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gp_inverse.errors import InputError, MismatchError, SimulatorError
 from gp_inverse.learning import tuning
+from gp_inverse.learning.choosing.design import reaching_the_tails
 from gp_inverse.learning.choosing.search import search_points
 from gp_inverse.learning.choosing.selection import Chooser
 from gp_inverse.learning.companion import Companion
@@ -271,6 +272,8 @@ class Study:
         if self._adaptive and self.state is None:
             with plain_tensors():
                 chosen = self.companion.first_points(visited, count, self.initial_calls, seed)
+            if chosen is None and self.rounds.surrogate.explores_throughout:
+                chosen = reaching_the_tails(space.parameters, visited, count, seed)
         return space.parameters.sample(count, seed) if chosen is None else chosen
 
     def _own_runs(self) -> list[Run]:

@@ -19,11 +19,13 @@ SETTLED_LEVEL = 0.25  # in logs: about the width of a level's own posterior
 LEAST_SURVIVORS = 0.05  # of a cloud, once a failing region is cut out. Fewer cannot carry on
 
 # Choosing runs
+TAIL, FARTHEST_TAIL = 0.04, 0.005  # of a parameter's prior: a first run lies between, at each end
 CHOICES_PER_RUN = 4  # the surrogate picks among so few that runs remain posterior draws
 LARGEST_POOL = 800  # picking costs the square of this
 EXPLORING_PERIOD, WATCHING_PERIOD = 4, 12  # one run in this many explores: while open, and after
 PROBING_PERIOD = 4  # one run in this many probes the edge of a failing region
 RECENT_FAILURES = 100  # new points keep away from these, which the surrogate never sees
+BETTER_FIT = 0.5  # than the best run: enough to change what its residuals look like
 VISITED = 0.05  # a run this near a local optimum has tested it
 
 # Exploration
@@ -33,9 +35,13 @@ NEGLIGIBLE_DENSITY = 5.0  # below the posterior's least likely draws, a place ca
 OPTIMISTS_SLACK = 30.0  # a surrogate errs most where it has seen least
 VALLEY_DEPTH = 2.0  # a shallower dip does not part two modes
 SAME_OPTIMUM = 0.15  # descents that end this close have found one place
-PATIENCE = 8  # exploring runs without a gain, after which another is unlikely
+KNOWN_EVERYWHERE = 0.01  # the uncertainty at a prior draw, over its depth below the posterior
+TESTED_DRAWS = 200  # of which nineteen in twenty must be known so well
+WIDEST_GAP = 1.0  # between the runs, along any one parameter, in normal scores of its prior
+PATIENCE = 4  # exploring runs without a gain, after which another is unlikely
 GAIN = 0.7  # a run gains if it cuts the gap to the best log posterior to this share
 RESTARTS, MOST_RESTART_RUNS = 2, 130  # a model that cannot fit its data pays for all of them
+AS_GOOD = 0.1  # a restart counts if its misfit ends within this share of the best
 
 
 def reheating_runs(dim: int) -> int:
@@ -43,8 +49,13 @@ def reheating_runs(dim: int) -> int:
     return min(4 * dim, 40)
 
 
-def exploration_runs(dim: int) -> int:
-    """The least that it gets. In many dimensions no affordable number would cover the prior."""
+def least_exploration_runs(dim: int) -> int:
+    """By then a rival mode has usually shown itself as a lead."""
+    return min(4 + 2 * dim, 16)
+
+
+def most_exploration_runs(dim: int) -> int:
+    """Unless they gain. In many dimensions no affordable number would cover the prior."""
     return min(12 + 4 * dim, 32)
 
 
@@ -93,6 +104,7 @@ FORECAST_ERROR = 0.1  # of the way from a band's middle to its end: a larger err
 FORECAST_DIGITS = 1e-4  # but one this small beside the value itself never matters
 RECENT_ROUNDS = 3  # it takes so many default batches to make up the fresh runs
 JUMP = 0.5  # in divergence: runs from before such a change tested another posterior
+HELD_OUT = 1.5  # times the fresh runs, so that a few can be scouts
 FOLDS = 3  # of runs that are held out in turn. Each costs a fit
 
 
@@ -111,7 +123,7 @@ LEAST_TWINS, TWIN_FREEDOM = 3, 8  # and so many differences in all, if few direc
 DOUBTED_TWIN_PERIOD, CONFIRMED_TWIN_PERIOD = 12, 32  # then one run in this many is a twin
 FINEST_ROUNDING, COARSEST_ROUNDING = 1e-3, 4.0  # the steps that are looked for, in noise levels
 SURPRISES_PER_TEST = 3  # times the fresh runs of the plain test: they give a size to a seventh
-LEAST_SURPRISE = 1.3  # the trend's error is one draw, which is often this far above its mean
+LEAST_SURPRISE = 1.7  # the trend's error is one draw: along a marginal, one in ten is so large
 TREND_DRAWS = 200  # of the posterior, that the error is averaged over
 DESIGN_DRAWS, DESIGN_CANDIDATES, DESIGN_POINTS = 80, 200, 16  # a pick costs the square of them
 WIDEST_DESIGN = 4.0  # posterior standard deviations. Farther out, a run says little of it

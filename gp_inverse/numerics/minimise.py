@@ -1,4 +1,4 @@
-"""L-BFGS on a differentiable torch function."""
+"""L-BFGS on a torch function and its gradient."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 Objective = Callable[[Tensor], Tensor]
+WithGradient = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 def value_and_gradient(objective: Objective, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -19,7 +20,7 @@ def value_and_gradient(objective: Objective, point: Tensor) -> tuple[Tensor, Ten
 
 
 def minimise(
-    objective: Objective, start: Tensor, *, max_evaluations: int, tolerance: float
+    objective: WithGradient, start: Tensor, *, max_evaluations: int, tolerance: float
 ) -> tuple[Tensor, float]:
     """The best point seen and its value, which is infinite if none was finite.
 
@@ -31,7 +32,7 @@ def minimise(
     def evaluate(vector: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best_point, best_value
         point = start.new_tensor(vector)
-        value, gradient = value_and_gradient(objective, point)
+        value, gradient = objective(point)
         found = torch.cat([value[None], gradient]).cpu().numpy()
         if not np.isfinite(found).all():
             # The line search backs away from a high wall, but gives up at an infinite one.

@@ -41,7 +41,7 @@ class Hamiltonian:
         """The states after each trajectory, and the tuned move. The host never waits."""
         assert self.covariance is not None
         factor, size, states = jittered_cholesky(self.covariance), self.step_size, []
-        force = _with_force(target, exponent, current.position)[1] @ factor
+        force = with_force(target, exponent, current.position)[1] @ factor
         for _ in range(trajectories):
             # Steps of many sizes serve chains in narrow spots too, and never come full circle.
             step = size * tuning.LEAPFROG_RANGE ** -uniform((len(force), 1), generator).square()
@@ -50,7 +50,7 @@ class Hamiltonian:
             for _ in range(tuning.LEAPFROGS):
                 momentum = torch.addcmul(momentum, step, pull, value=0.5)
                 position = torch.addmm(moved.position, step * momentum, factor.T)
-                moved, pull = _with_force(target, exponent, position)
+                moved, pull = with_force(target, exponent, position)
                 pull = pull @ factor
                 momentum = torch.addcmul(momentum, step, pull, value=0.5)
             gain = _score(moved, exponent) - _score(current, exponent)
@@ -73,7 +73,7 @@ def has_gradients(target: Target, position: Tensor) -> bool:
     A likelihood that leaves torch for part of its work may have a gradient all the same.
     """
     try:
-        found, force = _with_force(target, 1.0, position[: tuning.PROBED_POINTS])
+        found, force = with_force(target, 1.0, position[: tuning.PROBED_POINTS])
         step = tuning.PROBING_STEP * (position.flip(0)[: len(force)] - found.position)
         ahead, behind = (_score(target(found.position + s), 1.0) for s in (step, -step))
     except Exception:  # Whatever it raises without gradients, the other moves will meet.
@@ -88,7 +88,7 @@ def _score(particles: Particles, exponent: float) -> Tensor:
 
 
 @plain_tensors()
-def _with_force(target: Target, exponent: float, position: Tensor) -> tuple[Particles, Tensor]:
+def with_force(target: Target, exponent: float, position: Tensor) -> tuple[Particles, Tensor]:
     """A force that is missing leaves a trajectory reversible, and only less good."""
     with torch.enable_grad():
         found = target(position := position.detach().clone().requires_grad_())

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from gp_inverse.errors import InputError, NumericalError
 from gp_inverse.limits import check_count, check_fraction
-from gp_inverse.numerics.randomness import derive_seed, make_generator
+from gp_inverse.numerics.randomness import derive_seed, make_generator, normal
 from gp_inverse.prior.prior import Prior
 from gp_inverse.smc import tuning
 from gp_inverse.smc.chains import Particles, Target
 from gp_inverse.smc.evidence import Evidence, bridge, relative_variance
 from gp_inverse.smc.mixing import Mixer
 from gp_inverse.smc.moves import MOVES
+from gp_inverse.smc.normal_start import Normal, nearby_normal
 from gp_inverse.smc.tempering import next_increment
 
 LogLikelihood = Callable[[Tensor], Tensor]
@@ -89,6 +90,25 @@ class Sampler:
         count = self._settings.chains * (self._settings.steps + 1)
         draws = self._prior.sample(count, derive_seed(self._seed, "prior"))
         return self.from_points(draws, None)
+
+    @torch.no_grad()
+    def leap(self, cloud: Cloud, goal: LogLikelihood, point: Tensor) -> Cloud:
+        """A cloud a few temperatures from `goal`'s mode at the (1, d) `point`, and blind to its
+        other modes. It is `cloud` if none can be found."""
+        prior, position = self._prior, cloud.particles.position
+        low, high = position[: tuning.TAIL_POINTS].quantile(point.new_tensor([0.3, 0.7]), 0)
+        start = Normal(prior.to_free(point)[0], ((high - low) / 2).diag())
+        found = nearby_normal(partial(self._evaluate, None, goal), start, self._generator)
+        if found is None:
+            return cloud
+        whitener = torch.linalg.inv_ex(found.axes)[0]
+
+        def over_the_prior(x: Tensor) -> Tensor:
+            free = prior.to_free(x)
+            return -((free - found.mean) @ whitener).square().sum(-1) / 2 - prior.from_free(free)[1]
+
+        draws = prior.from_free(found.at(normal(position.shape, self._generator)))[0]
+        return self.from_points(draws, over_the_prior)
 
     @torch.no_grad()
     def from_points(self, x: Tensor, log_likelihood: LogLikelihood | None) -> Cloud:

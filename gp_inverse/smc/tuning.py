@@ -37,6 +37,13 @@ GRADIENT_CHAIN_SHARE, GRADIENT_CHAINS_PER_DIMENSION = 0.25, 4  # such chains cos
 MASS_SHRINKAGE, NEW_MASS = 1e-4, 0.4  # towards the diagonal; the share of the latest cloud
 PROBED_POINTS, PROBING_STEP, SLOPE_TOLERANCE = 16, 1e-3, 0.2  # of the test for gradients
 
+# The normal start
+NEWTON_STEPS, NEWTON_PAIRS_PER_DIMENSION = 14, 2  # twice the draws that fix a quadratic's curvature
+CLOSE_ENOUGH = 1.5  # the sd of the log weights: two temperatures cover that
+FLATTEST_CURVATURE = 0.3  # relative to the present normal: below it, an estimate is mostly noise
+WIDTH_DAMPING = 0.6  # the share of the way to the new widths, in logs, which averages that noise
+MOVE_SHARES, JUDGING_DRAWS = (1.0, 0.5, 0.2, 0.05, 0.0), 24  # of a Newton step, for a line search
+
 # The evidence
 BRIDGE_DRAWS = 4000  # of the reference density: the error is then about 0.02 at a good overlap
 BRIDGE_ITERATIONS = 30  # the fixed point is reached in about five, unless the overlap is poor

@@ -43,6 +43,7 @@ class Acquisition:
         warm_start: Draws near the posterior, if sampling from the prior on would cost too much.
             Later rounds then start from the round before.
         select: (shuffled candidates, count, (m, d) pending points) -> which candidates to run.
+        needs_wide_runs: Whether `optimistic` rules places out only once runs span the prior.
     """
 
     search: LogLikelihood | None = None
@@ -53,6 +54,7 @@ class Acquisition:
     error_covariance: Callable[[Tensor], Tensor] | None = None
     warm_start: Tensor | None = None
     select: Callable[[Tensor, int, Tensor], Sequence[int]] = _in_order
+    needs_wide_runs: bool = False
 
     @classmethod
     def from_quantiles(cls, log_quantile: LogQuantile, q: float = 0.9) -> "Acquisition":

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from gp_inverse.learning import tuning
+from gp_inverse.learning.choosing.design import filling_the_gaps
 from gp_inverse.learning.choosing.restarts import restart_points
 from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.numerics.least_squares import descend
@@ -33,8 +34,8 @@ class Survey(NamedTuple):
 
 
 def survey(fit: Fit, surrogate: Surrogate, posterior: Tensor, runs: Sequence[Run]) -> Survey:
-    """Exploration is open while it has somewhere to go, until it has had its share of runs and
-    has stopped finding better ones."""
+    """Exploration is open while it has somewhere to go, until it has had its share of runs, has
+    stopped finding better ones, and has no lead that promises one."""
     space, acquisition, nothing = fit.space, fit.acquisition, posterior[:0]
     if acquisition.optimistic is None:
         return Survey.empty(posterior, is_open=False)
@@ -55,15 +56,56 @@ def survey(fit: Fit, surrogate: Surrogate, posterior: Tensor, runs: Sequence[Run
     if len(promising) < tuning.PROMISING_DRAWS // 3:
         promising = nothing  # Only the prior's far tails are left.
     optima = nothing if acquisition.residuals is None else _other_optima(fit, known, hopeful, floor)
-    if not len(optima) and not len(promising):
-        return Survey.empty(posterior, is_open=False)
-    if fit.is_stuck and surrogate.explores_throughout:
+    has_somewhere_to_go = len(optima) > 0 or len(promising) > 0
+    if has_somewhere_to_go and fit.is_stuck and surrogate.explores_throughout:
         restart = restart_points(fit, surrogate, runs)
         if restart is not None:
             return Survey(optima, promising, restart, True)
     explored = sum(run.purpose in (Purpose.EXPLORATION, Purpose.RESTART) for run in runs)
-    has_had_its_share = explored >= tuning.exploration_runs(space.dim)
-    return Survey(optima, promising, nothing, not has_had_its_share or _is_gaining(fit, known))
+    is_open = has_somewhere_to_go and _is_open(fit, optima, known, explored)
+    may_fill = not len(promising) and explored < tuning.most_exploration_runs(space.dim)
+    if may_fill and len(gaps := _unseen_gaps(fit, draws, known[0], floor)):
+        return Survey(optima if is_open else nothing, gaps, nothing, True)
+    return Survey(optima, promising, nothing, is_open)
+
+
+def _unseen_gaps(fit: Fit, draws: Tensor, centre: Tensor, floor: float) -> Tensor:
+    """Where a few runs may have made a curved simulator look monotonic. A linear one has none."""
+    space, draws = fit.space, draws[: tuning.TESTED_DRAWS]
+    if not fit.acquisition.needs_wide_runs:
+        return draws[:0]
+    depth = (floor - fit.unmasked_log_posterior(draws)).clamp(min=tuning.NEGLIGIBLE_DENSITY)
+    if (fit.acquisition.uncertainty(draws) / depth).quantile(0.95) <= tuning.KNOWN_EVERYWHERE:
+        return draws[:0]
+    x = filling_the_gaps(space.parameters, fit.all_x, centre[: space.dim])
+    gaps = space.with_levels(x, centre[space.dim :])
+    return gaps[fit.crossing(gaps) < 0.5] if fit.region else gaps
+
+
+def _is_open(fit: Fit, optima: Tensor, known: Tensor, explored: int) -> bool:
+    space = fit.space
+    most = tuning.most_exploration_runs(space.dim)
+    has_leads = fit.acquisition.residuals is not None
+    if explored < (tuning.least_exploration_runs(space.dim) if has_leads else most):
+        return True
+    apart = _beyond_a_valley(fit, space.with_levels(fit.x, known[0, space.dim :]), known)
+    gaps = (fit.log_posterior.max() - fit.log_posterior).masked_fill(~apart, torch.inf)
+    if explored < most and len(optima):
+        promised = _height(fit, known).max() - _height(fit, optima).max()
+        if _gains(promised, gaps.min()):
+            return True
+    explorers = [i for i, run in enumerate(fit.successes) if run.purpose == Purpose.EXPLORATION]
+    recent = explorers[-tuning.PATIENCE :]
+    return len(explorers) > len(recent) and _gains(gaps[recent].min(), gaps[: recent[0]].min())
+
+
+def _gains(gap: Tensor, least_so_far: Tensor) -> bool:
+    """Of gaps to the best log posterior, from places beyond a valley."""
+    return bool(gap + 1 < tuning.GAIN * least_so_far)
+
+
+def _height(fit: Fit, points: Tensor) -> Tensor:
+    return _promise(fit, points) + fit.space.parameters.log_prob(points[:, : fit.space.dim])
 
 
 def _promise(fit: Fit, points: Tensor) -> Tensor:
@@ -118,17 +160,6 @@ def _other_optima(fit: Fit, known: Tensor, hopeful: Tensor, floor: float) -> Ten
     return ends[~(torch.cdist(features, features) < tuning.SAME_OPTIMUM).tril(-1).any(-1)]
 
 
-def _is_gaining(fit: Fit, known: Tensor) -> bool:
-    """Whether a recent run beyond a valley was clearly better than all earlier ones there."""
-    explorers = [i for i, run in enumerate(fit.successes) if run.purpose == Purpose.EXPLORATION]
-    if len(explorers) <= tuning.PATIENCE:
-        return False
-    apart = _beyond_a_valley(fit, fit.space.with_levels(fit.x, known[0, fit.space.dim :]), known)
-    gap = (fit.log_posterior.max() - fit.log_posterior).masked_fill(~apart, torch.inf)
-    recent = explorers[-tuning.PATIENCE :]
-    return bool(gap[recent].min() + 1 < tuning.GAIN * gap[: recent[0]].min())
-
-
 def _beyond_a_valley(fit: Fit, points: Tensor, known: Tensor) -> Tensor:
     """Whether the promise dips on the way from each point to the nearest posterior draw."""
     space = fit.space
@@ -136,8 +167,5 @@ def _beyond_a_valley(fit: Fit, points: Tensor, known: Tensor) -> Tensor:
     start, end = (space.parameters.to_free(ends[:, : space.dim]) for ends in (points, nearest))
     shares = points.new_tensor([0.0, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0])[:, None, None]
     x = space.parameters.from_free(torch.lerp(start, end, shares).flatten(0, 1))[0]
-    heights = _promise(
-        fit, space.with_levels(x, known[0, space.dim :])
-    ) + space.parameters.log_prob(x)
-    heights = heights.view(len(shares), -1)
+    heights = _height(fit, space.with_levels(x, known[0, space.dim :])).view(len(shares), -1)
     return heights[1:-1].amin(0) < torch.minimum(heights[0], heights[-1]) - tuning.VALLEY_DEPTH

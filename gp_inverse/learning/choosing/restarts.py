@@ -30,14 +30,16 @@ def restart_points(fit: Fit, surrogate: Surrogate, runs: Sequence[Run]) -> Tenso
         return _reheated(fit, count)
     if len(spent) >= tuning.MOST_RESTART_RUNS:
         return None
-    finished, current, successes = 0, [], set(fit.successes)
+    as_good, current, successes = 0, [], set(fit.successes)
     for run in (run for run in spent[reheating:] if run in successes):
         current.append(run)
-        if len(current) >= 2 * initial and has_stalled(
-            space.training_data(current, fit.levels), 2 * initial
-        ):
-            finished, current = finished + 1, []
-    if finished >= tuning.RESTARTS:
+        if len(current) < 3 * initial:
+            continue
+        if has_stalled(data := space.training_data(current, fit.levels), 2 * initial):
+            # One that ends on a worse fit is no evidence against a better one.
+            shortfall = 2 * float(fit.values.max() - data.log_likelihood.max())
+            as_good, current = as_good + (shortfall <= tuning.AS_GOOD * fit.misfit + space.dim), []
+    if as_good >= tuning.RESTARTS:
         return None
     seed = derive_seed(fit.seed, "restart")
     if len(current) < initial:

@@ -50,11 +50,7 @@ class Chooser:
         self._take(state.restart, count - len(self._chosen), Purpose.RESTART)
         if not self._chosen:
             # Half go to other local optima, if there are any, and the rest keep the search wide.
-            eager = (
-                (exploring + indices.start // tuning.EXPLORING_PERIOD % 2) // 2
-                if len(state.promising)
-                else exploring
-            )
+            eager = (exploring + 1) // 2 if len(state.promising) else exploring
             self._take(self._unvisited(state.optima), eager, Purpose.EXPLORATION)
             self._take(
                 self._shuffled(state.promising),
@@ -65,6 +61,8 @@ class Chooser:
         self._take(
             self._shuffled(state.probes), min(probing, count - len(self._chosen)), Purpose.BOUNDARY
         )
+        if explores_throughout and len(self._chosen) < count:
+            self._take(self._better_fit(), 1, Purpose.POSTERIOR)
         self._take(state.informative, count - len(self._chosen), Purpose.POSTERIOR)
         self._take(
             self._shuffled(state.search),
@@ -80,6 +78,15 @@ class Chooser:
                 "The posterior has collapsed onto points that have already been run."
             )
         return self._chosen
+
+    def _better_fit(self) -> Tensor:
+        """The likeliest draw, if it promises to beat the best run. The fit is judged on that run,
+        and a mere draw's residuals can look like a poor fit's."""
+        fit, points = self._fit, self._state.latest.points[: tuning.KEPT_CANDIDATES]
+        points = fit.space.with_levels(points[:, : fit.space.dim], fit.levels)
+        heights = fit.approximation.log_likelihood(points)
+        is_better = heights.max() > fit.values.max() + tuning.BETTER_FIT
+        return self._unvisited(points[heights.argmax()][None]) if is_better else points[:0]
 
     def _unvisited(self, optima: Tensor) -> Tensor:
         """A local optimum that has been run is used up until the next fit."""

@@ -96,7 +96,7 @@ def check_held_out_runs(
     floor = fit.unmasked_log_posterior(known).quantile(0.01) - tuning.NEGLIGIBLE_DENSITY
     inside = (fit.log_posterior > floor).tolist()
     drawn = [r for r in compress(fit.successes, inside) if r.purpose == Purpose.POSTERIOR]
-    drawn, rows = drawn[-count - _spare(count) :], [no_checks(levels)]
+    drawn, rows = drawn[-int(tuning.HELD_OUT * count) :], [no_checks(levels)]
     for fold in range(min(tuning.FOLDS, len(drawn))):
         held_out = drawn[fold :: tuning.FOLDS]
         others = space.training_data([run for run in fit.successes if run not in held_out], levels)

@@ -11,7 +11,7 @@ from gp_inverse.learning import tuning
 from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.numerics.randomness import derive_seed, make_generator, permutation
 from gp_inverse.smc.evidence import Evidence
-from gp_inverse.smc.sampler import Cloud, Sampler, SMCSettings
+from gp_inverse.smc.sampler import Cloud, LogLikelihood, Sampler, SMCSettings
 
 
 class Posterior(NamedTuple):
@@ -34,10 +34,11 @@ def default_settings(dim: int, fine: bool) -> SMCSettings:
 
 
 def sample_posterior(
-    fit: Fit, settings: SMCSettings, last: Tensor | None, *, refine: bool
+    fit: Fit, settings: SMCSettings | None, last: Tensor | None, *, fine: bool
 ) -> Posterior:
-    """`last` is the posterior of the round before."""
-    space = fit.space
+    """`settings` are the user's, if any. `last` is the posterior of the round before."""
+    space, refine, is_rough = fit.space, fine and not settings, not (fine or settings)
+    settings = settings or default_settings(space.joint.dim, fine)
     start = fit.acquisition.warm_start
     if start is not None and _is_near(fit, start := start if last is None else last):
         count = tuning.KEPT_POINTS if refine else tuning.KEPT_CANDIDATES
@@ -46,19 +47,28 @@ def sample_posterior(
         settings = replace(settings, gradients=True)
     sampler = Sampler(space.joint, settings, derive_seed(fit.seed, "temper"))
     best = space.with_levels(fit.best_x(tuning.BEST_RUNS), fit.levels)
+    # Rough draws only choose runs. Other modes are left to exploration, and to the fine rounds.
+    may_leap = is_rough and fit.acquisition.residuals and space.dim >= tuning.WARM_START_DIMENSIONS
+
+    def reach(cloud: Cloud, goal: LogLikelihood) -> Cloud:
+        if may_leap:
+            start = space.with_levels(fit.best_x(1), space.levels_of(sampler.points(cloud)))
+            cloud = sampler.leap(cloud, goal, start)
+        return sampler.temper(cloud, goal, best)
+
     cloud = sampler.from_prior()
     if (cheap := fit.acquisition.stand_in) is not None:
-        cloud = sampler.temper(cloud, fit.masked(cheap, 1.0), best)
+        cloud = reach(cloud, fit.masked(cheap, 1.0))
     if len(fit.levels):
         cloud = _at_settled_levels(fit, sampler, cloud, best)
-    search = cloud = sampler.temper(cloud, fit.search, best)
+    search = cloud = reach(cloud, fit.search)
     if fit.reported is not fit.search:
         if (
             fit.region
             and (fit.crossing(sampler.points(cloud)) < 0.5).double().mean() < tuning.LEAST_SURVIVORS
         ):
             cloud = sampler.from_prior()  # Nearly all of the cloud is about to be ruled out.
-        cloud = sampler.temper(cloud, fit.reported, best)
+        cloud = reach(cloud, fit.reported)
     if refine:
         chains = max(tuning.FINAL_CHAINS, settings.chains)
         cloud = sampler.refine(

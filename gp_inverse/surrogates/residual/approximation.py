@@ -47,6 +47,7 @@ class ResidualApproximation(Approximation):
             stand_in=self._stand_in if self.likelihood.is_slow else None,
             error_covariance=self._error_covariance,
             select=self._least_certain,
+            needs_wide_runs=True,
         )
 
     def log_likelihood(self, points: Tensor) -> Tensor:

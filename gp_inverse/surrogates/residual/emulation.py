@@ -2,6 +2,7 @@
 
 import math
 from copy import deepcopy
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
@@ -11,10 +12,11 @@ from gp_inverse.emulator.focus import Focus
 from gp_inverse.emulator.inputs import KernelInputs
 from gp_inverse.emulator.links import Links
 from gp_inverse.emulator.model import Emulator
+from gp_inverse.emulator.potential import DefaultPotential
 from gp_inverse.emulator.projection import Projection
 from gp_inverse.emulator.warp import Warp
 from gp_inverse.errors import NumericalError
-from gp_inverse.gp.fitting import fit_map, refit_map
+from gp_inverse.gp.fitting import by_autograd, find_mode, refit_map
 from gp_inverse.gp.hyperparameters import Hyperparameters
 from gp_inverse.numerics.linalg import identity_like
 from gp_inverse.surrogates.interface import Memory, TrainingData
@@ -59,13 +61,16 @@ def fit_emulator(
         if name in memory and memory[name].shape == part.vector().shape:
             part.assign(memory[name])
             try_both = afresh or seed % tuning.FRESH_START_EVERY == 0
-    return refit_map(
-        emulator,
-        fresh,
-        try_both=try_both,
-        max_evaluations=tuning.FIT_EVALUATIONS,
-        tolerance=tuning.FIT_TOLERANCE,
-    )
+    return refit_map(emulator, fresh, try_both=try_both, **_search_options(emulator))
+
+
+def _search_options(emulator: Emulator) -> dict[str, Any]:
+    has_closed_form = emulator.has_default_kernel and not emulator.scatters
+    return {
+        "potential": DefaultPotential if has_closed_form else by_autograd,
+        "max_evaluations": tuning.FIT_EVALUATIONS,
+        "tolerance": tuning.FIT_TOLERANCE,
+    }
 
 
 def with_a_warp(emulator: Emulator) -> tuple[Emulator, dict[str, float]] | None:
@@ -78,9 +83,7 @@ def with_a_warp(emulator: Emulator) -> tuple[Emulator, dict[str, float]] | None:
     assert isinstance(warped.input_map, KernelInputs)
     warped.input_map.warp = Warp(dim).to(emulator.x.device)
     try:
-        report = fit_map(
-            warped, max_evaluations=tuning.FIT_EVALUATIONS, tolerance=tuning.FIT_TOLERANCE
-        )
+        report = find_mode(warped, **_search_options(warped))
     except NumericalError:
         return None
     gain = warped.log_marginal_likelihood() - emulator.log_marginal_likelihood()

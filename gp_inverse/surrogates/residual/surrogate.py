@@ -66,7 +66,7 @@ class ResidualGP(Surrogate):
         return default_kernel(dim)
 
     def default_initial_calls(self, dim: int) -> int:
-        return max(tuning.LEAST_INITIAL_RUNS, min(2 * dim + 2, dim + tuning.SPARE_INITIAL_RUNS))
+        return max(tuning.LEAST_INITIAL_RUNS, dim + tuning.SPARE_INITIAL_RUNS)
 
     def default_batch_size(self, dim: int) -> int:
         return max(tuning.LEAST_BATCH, dim // tuning.PARAMETERS_PER_BATCH_RUN)

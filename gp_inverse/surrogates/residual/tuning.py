@@ -1,10 +1,10 @@
 """The residual surrogate's tuning constants, each with its reason. d counts the parameters."""
 
-# A linear model needs d + 1 runs. The design has up to twice that, and at most this many over d.
-SPARE_INITIAL_RUNS = 10
+# A linear model needs d + 1 runs. The design has this many over d, so that two test it.
+SPARE_INITIAL_RUNS = 3
 LEAST_INITIAL_RUNS = 6
 LEAST_BATCH = 4  # three runs test the fit and one explores
-PARAMETERS_PER_BATCH_RUN = 3  # larger batches waste runs, and smaller ones our own time
+PARAMETERS_PER_BATCH_RUN = 5  # larger batches waste runs, and smaller ones our own time
 
 NEAR_RUNS_PER_PARAMETER = 2  # the best 2d runs fix a local linear model twice over
 WARP_RUNS_PER_PARAMETER = 6  # with fewer, the runs cannot tell two more unknowns for each

@@ -103,6 +103,17 @@ def phase(rng: np.random.Generator) -> Benchmark:
     return measured(rng, model, priors, [near(rng, [1], 0.2)[0], math.pi], 0.3)
 
 
+def hidden_sign(rng: np.random.Generator) -> Benchmark:
+    """Linear in five sixths of the prior. A lesser mode lies beyond a kink, in the rest."""
+
+    def model(x: np.ndarray) -> np.ndarray:
+        amount, drift = columns(x)
+        return np.hypot(amount, 0.1) * np.exp(-0.4 * TIMES) + drift * TIMES / 5
+
+    priors = [Normal(1.0, 1.0), Normal(0.0, 1.0)]
+    return measured(rng, model, priors, near(rng, [0.7, 0.6], 0.1), 0.02)
+
+
 PROBLEMS = (
     late_onset,
     threshold,
@@ -112,4 +123,5 @@ PROBLEMS = (
     near_duplicates,
     wide_box,
     phase,
+    hidden_sign,
 )

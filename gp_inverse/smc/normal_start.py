@@ -1,0 +1,59 @@
+"""A normal distribution near the target, to temper from where the prior is too far away.
+
+This is variational inference by Newton steps. The gradients at the normal's own draws are regressed
+on those draws, which gives the mean curvature over the bulk of the mass. In many dimensions that
+can be far from the curvature at the mode.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gp_inverse.numerics.randomness import normal
+from gp_inverse.smc import tuning
+from gp_inverse.smc.chains import Target
+from gp_inverse.smc.hamiltonian import has_gradients, with_force
+
+
+class Normal(NamedTuple):
+    """`mean + z @ axes`, for standard normal (n, d) z."""
+
+    mean: Tensor
+    axes: Tensor
+
+    def at(self, z: Tensor) -> Tensor:
+        return torch.addmm(self.mean, z, self.axes)
+
+
+def nearby_normal(target: Target, start: Normal, generator: torch.Generator) -> Normal | None:
+    """None if the target has no gradients, or rules places out."""
+    found, dim = start, len(start.mean)
+    for step in range(tuning.NEWTON_STEPS):
+        z = normal((tuning.NEWTON_PAIRS_PER_DIMENSION * dim, dim), generator)
+        z = torch.cat([z, -z])
+        if not (step or has_gradients(target, found.at(z))):
+            return None
+        drawn, force = with_force(target, 1.0, found.at(z))
+        if not (scores := drawn.log_base + drawn.log_gain).isfinite().all():
+            return None
+        mismatch = (scores + z.square().sum(-1) / 2).std()
+        if mismatch < tuning.CLOSE_ENOUGH:
+            break
+        found = _newton_step(target, found, z, force @ found.axes.T)
+    return found if found.axes.isfinite().all() and found.mean.isfinite().all() else None
+
+
+def _newton_step(target: Target, now: Normal, z: Tensor, force: Tensor) -> Normal:
+    """`force` is the gradient in z."""
+    slopes = torch.linalg.solve(z.T @ z, z.T @ force)
+    curvatures, directions = torch.linalg.eigh(-(slopes + slopes.T) / 2)
+    curvatures = curvatures.abs().clamp(min=tuning.FLATTEST_CURVATURE)
+    axes = directions.T @ now.axes
+    move = (force.mean(0) @ directions / curvatures) @ axes
+    axes = axes * curvatures.pow(-tuning.WIDTH_DAMPING / 2)[:, None]
+    # The same draws judge each length of the move, so that their noise cancels.
+    means = now.mean + z.new_tensor(tuning.MOVE_SHARES)[:, None] * move
+    trials = target((means[:, None] + z[: tuning.JUDGING_DRAWS] @ axes).flatten(0, 1))
+    scores = (trials.log_base + trials.log_gain).view(len(means), -1).mean(-1)
+    return Normal(means[scores.argmax()], axes)

@@ -1,0 +1,46 @@
+"""The default emulator's hand-derived gradient, against autograd through GPyTorch's modules."""
+
+import numpy as np
+import pytest
+import torch
+
+import gp_inverse as gi
+from gp_inverse.emulator.focus import Focus
+from gp_inverse.emulator.inputs import KernelInputs
+from gp_inverse.emulator.potential import DefaultPotential
+from gp_inverse.emulator.warp import Warp
+from gp_inverse.gp.fitting import by_autograd
+from gp_inverse.gp.hyperparameters import Hyperparameters
+from gp_inverse.prior.features import Features
+
+
+def random_emulator(rng, runs, dim, warped, device):
+    def normal(*shape):
+        return torch.from_numpy(rng.standard_normal(shape)).to(device)
+
+    x = normal(runs, dim)
+    outputs = (x @ normal(dim, 7)).sin() * 50
+    warp = Warp(dim) if warped else None
+    inputs = KernelInputs(Features.of_points(x), normal(1, dim), normal(dim, 2 * dim), warp)
+    return gi.Emulator(x, outputs, input_map=inputs, focus=Focus(0, normal(runs).abs(), outputs))
+
+
+@pytest.mark.parametrize("warped", [False, True])
+@pytest.mark.parametrize(("runs", "dim"), [(6, 1), (25, 3), (230, 8)])
+def test_it_has_autograds_gradient_and_differences(runs, dim, warped, device):
+    rng = np.random.default_rng(runs)
+    hyperparameters = Hyperparameters(random_emulator(rng, runs, dim, warped, device))
+    start, gaps = hyperparameters.vector(), []
+    for _ in range(3):
+        vector = start + start.new_tensor(0.7 * rng.standard_normal(len(start)))
+        vector[:2] += 9  # Enough noise that rounding does not hide a wrong term.
+        value, gradient = DefaultPotential(hyperparameters)(vector)
+        expected, expected_gradient = by_autograd(hyperparameters)(vector)
+        torch.testing.assert_close(gradient, expected_gradient, rtol=1e-6, atol=1e-6)
+        gaps.append(float(value - expected))
+    assert np.ptp(gaps) < 1e-6
+
+
+def test_it_is_infinite_where_the_covariance_overflows():
+    hyperparameters = Hyperparameters(random_emulator(np.random.default_rng(0), 9, 2, False, "cpu"))
+    assert DefaultPotential(hyperparameters)(hyperparameters.vector() + 1e3)[0] == np.inf
