@@ -33,7 +33,7 @@ def script(tmp_path, monkeypatch, capsys):
 
 @pytest.mark.long
 def test_the_paper_from_references_to_figures(script, tmp_path, monkeypatch):
-    for name in ("FINE_CHAINS", "FINAL_CHAINS", "FINAL_DRAWS", "INTERIM_DRAWS"):
+    for name in ("FINAL_CHAINS", "FINAL_DRAWS", "INTERIM_DRAWS"):
         monkeypatch.setattr(f"gp_inverse.learning.tuning.{name}", 100)  # No accuracy is needed.
     monkeypatch.setattr("gp_inverse.learning.tuning.CHAINS_PER_DIMENSION", 2)
     monkeypatch.setattr("gp_inverse.smc.tuning.GRADIENT_DIMENSIONS", 100)

@@ -4,12 +4,14 @@ d counts the parameters. Log densities are in nats, and distances in prior stand
 """
 
 # Sampling
-ROUGH_CHAINS, FINE_CHAINS, FINAL_CHAINS = 250, 500, 1000  # to choose runs, to compare, to report
+TEMPERING_CHAINS, FINAL_CHAINS = 250, 1000  # to find the modes, and to weigh and report them
+KEPT_SAMPLE_SIZE = 0.3  # at each temperature: of six states per chain, that is more than the chains
 CHAINS_PER_DIMENSION = 16  # a proposal that is fitted to the chains needs more in more dimensions
 KEPT_POINTS = 8000  # their sampling noise is a tenth of the default tolerance
 KEPT_CANDIDATES = 2000  # for several batches, between two fits
 FINAL_DRAWS, INTERIM_DRAWS = 10_000, 5000  # of a result, and of one that a later round replaces
 ROUND_THINNING, INTERIM_THINNING, FINAL_THINNING = 6, 4, 20  # at most, for chains that mix slowly
+ROUND_MEMORY, ROUND_BRIDGE_DRAWS = 0.2, 800  # a result mixes on, and has an evidence of its own
 WARM_VARIANCE = 2.0  # times d, of the log density over a warm start: about a width off per axis
 BEST_RUNS = 4  # put among the particles, so that a narrow mode is not lost
 SETTLED_CHANGE = 0.04  # between rounds: below it, rough sampling would hide convergence
@@ -31,6 +33,7 @@ VISITED = 0.05  # a run this near a local optimum has tested it
 # Exploration
 PRIOR_DRAWS, PROMISING_DRAWS = 4000, 60  # the best of these are candidates, and start descents
 DESCENTS, DESCENT_STEPS = 36, 12  # two in three start at a run; a step is at most 1 long
+KNOWN_DRAWS = 1000  # of the posterior, that other places are compared with
 NEGLIGIBLE_DENSITY = 5.0  # below the posterior's least likely draws, a place carries no mass
 OPTIMISTS_SLACK = 30.0  # a surrogate errs most where it has seen least
 VALLEY_DEPTH = 2.0  # a shallower dip does not part two modes
@@ -41,12 +44,13 @@ WIDEST_GAP = 1.0  # between the runs, along any one parameter, in normal scores 
 PATIENCE = 4  # exploring runs without a gain, after which another is unlikely
 GAIN = 0.7  # a run gains if it cuts the gap to the best log posterior to this share
 RESTARTS, MOST_RESTART_RUNS = 2, 130  # a model that cannot fit its data pays for all of them
+LOOSE = 0.25  # of the prior's spread: a posterior so wide lies on a plateau
 AS_GOOD = 0.1  # a restart counts if its misfit ends within this share of the best
 
 
 def reheating_runs(dim: int) -> int:
     """Enough to follow a valley for some way in each direction."""
-    return min(4 * dim, 40)
+    return min(6 * dim, 48)
 
 
 def least_exploration_runs(dim: int) -> int:

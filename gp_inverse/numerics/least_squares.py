@@ -18,18 +18,24 @@ def descend(residuals: Callable[[Tensor], Tensor], starts: Tensor, iterations: i
     x, identity = starts, identity_like(starts)
     count, dim = x.shape
     damping = x.new_full((count, 1, 1), 1e-2)
-    here = residuals(x)
+    offsets = torch.cat([torch.zeros_like(x[:1]), _DIFFERENCE * identity])
+
+    def around(centres: Tensor) -> Tensor:
+        """(n, 1 + d, k): at each centre, and then a little way along each axis."""
+        return residuals((centres[:, None] + offsets).flatten(0, 1)).view(count, 1 + dim, -1)
+
+    stencil = around(x)
     for _ in range(iterations):
-        beside = residuals((x[:, None] + _DIFFERENCE * identity).flatten(0, 1)).view(count, dim, -1)
-        slopes = (beside - here[:, None]) / _DIFFERENCE
+        here = stencil[:, 0]
+        slopes = (stencil[:, 1:] - here[:, None]) / _DIFFERENCE
         curvature = slopes @ slopes.mT + identity
         gradient = slopes @ here[..., None] + x[..., None]
         step = torch.linalg.solve_ex(curvature * (1 + damping * identity), -gradient)[0][..., 0]
         moved = x + (step / step.norm(dim=-1, keepdim=True).clamp(min=1)).nan_to_num(0.0)
-        there = residuals(moved)
-        better = (_cost(there, moved) < _cost(here, x))[:, None]
-        x, here = torch.where(better, moved, x), torch.where(better, there, here)
-        damping = torch.where(better[..., None], damping / 5, damping * 8)
+        there = around(moved)
+        better = (_cost(there[:, 0], moved) < _cost(here, x))[:, None, None]
+        x, stencil = torch.where(better[:, 0], moved, x), torch.where(better, there, stencil)
+        damping = torch.where(better, damping / 5, damping * 8)
     return x
 
 

@@ -31,7 +31,11 @@ class Evidence(NamedTuple):
 
 
 def bridge(
-    particles: Particles, target: Target, start: Mixture | None, generator: torch.Generator
+    particles: Particles,
+    target: Target,
+    start: Mixture | None,
+    draws: int,
+    generator: torch.Generator,
 ) -> Evidence:
     """`particles` are ordered by chain. One half fits the mixture, and the other is compared."""
     count, dim = particles.position.shape
@@ -39,7 +43,7 @@ def bridge(
     weights, effective = torch.full_like(fitting[:, 0], 1 / len(fitting)), len(fitting) / 3
     shares = fit_shares(fitting, weights, start, effective, may_grow=False)
     mixture, freedom = from_shares(fitting, shares, effective), degrees_of_freedom(dim)
-    drawn = target(mixture.sample(min(tuning.BRIDGE_DRAWS, count), freedom, generator))
+    drawn = target(mixture.sample(min(draws, count), freedom, generator))
     at_posterior, at_drawn = (
         part.log_base + part.log_gain - mixture.log_density(part.position, freedom)
         for part in (tested, drawn)

@@ -179,8 +179,28 @@ class Sampler:
         return Cloud(particles, goal, evidence, mixer, tuple(exponents), worst_lag)
 
     @torch.no_grad()
-    def refine(self, cloud: Cloud, count: int, *, chains: int, max_thinning: int) -> Cloud:
-        """`count` or more particles, from chains that have forgotten where they started."""
+    def planted(self, cloud: Cloud, points: Tensor) -> Cloud:
+        """With a share of its particles at `points`, in modes that tempering has lost. It must
+        then be refined: the jumps of the move give those modes their weight."""
+        if not len(points):
+            return cloud
+        count = math.ceil(tuning.PLANTED_SHARE * len(cloud.particles.position))
+        rows = torch.arange(count, device=points.device) % len(points)
+        extra = self._evaluate(None, cloud.log_likelihood, self._prior.to_free(points)).take(rows)
+        mixer = replace(cloud.mixer, block_correlation=1.0)  # so that its mixture may grow
+        return replace(cloud, particles=_with_rows(cloud.particles, extra), mixer=mixer)
+
+    @torch.no_grad()
+    def refine(
+        self,
+        cloud: Cloud,
+        count: int,
+        *,
+        chains: int,
+        max_thinning: int,
+        memory: float = tuning.FORGOTTEN,
+    ) -> Cloud:
+        """`count` or more particles, from chains that keep at most `memory` of their starts."""
         target = partial(self._evaluate, None, cloud.log_likelihood)
         particles, mixer, steps, remembered = (
             cloud.particles,
@@ -193,7 +213,7 @@ class Sampler:
             shape = chains, steps, 1
             particles, mixer = mixer.sweep(particles, alive, target, 1.0, shape, self._generator)
             remembered = 1.0 if mixer.drifting else remembered * max(mixer.correlation, 1e-3)
-            if remembered < tuning.FORGOTTEN:
+            if remembered < memory:
                 break
         shape = chains, steps, max_thinning
         particles, mixer = mixer.thinned(particles, target, shape, count, self._generator)
@@ -202,15 +222,15 @@ class Sampler:
         return replace(cloud, particles=particles, mixer=mixer, autocorrelation=left)
 
     @torch.no_grad()
-    def bridged_evidence(self, cloud: Cloud) -> Evidence:
+    def bridged_evidence(self, cloud: Cloud, draws: int = tuning.BRIDGE_DRAWS) -> Evidence:
         """From the cloud alone, however it was reached."""
         target = partial(self._evaluate, None, cloud.log_likelihood)
         start = getattr(cloud.mixer.move, "whole", None)
-        found = bridge(cloud.particles, target, start, self._generator)
+        found = bridge(cloud.particles, target, start, draws, self._generator)
         if self._prior.is_normalised:
             return found
         prior = partial(self._evaluate, None, None)
-        mass = bridge(self.from_prior().particles, prior, None, self._generator)
+        mass = bridge(self.from_prior().particles, prior, None, draws, self._generator)
         return Evidence(found.log - mass.log, math.hypot(found.error, mass.error))
 
     def _mixed(

@@ -5,6 +5,7 @@ predicted misfit in turn is a multi-start descent. Restarts take over when the b
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from gp_inverse.learning import tuning
 from gp_inverse.learning.choosing.design import filling_the_gaps
 from gp_inverse.learning.choosing.restarts import restart_points
 from gp_inverse.learning.fitting.fit import Fit
+from gp_inverse.learning.fitting.landscape import beyond_a_valley, floor_of, height, promise
 from gp_inverse.numerics.least_squares import descend
 from gp_inverse.numerics.randomness import derive_seed
 from gp_inverse.runs.records import Purpose, Run
@@ -41,24 +43,20 @@ def survey(fit: Fit, surrogate: Surrogate, posterior: Tensor, runs: Sequence[Run
         return Survey.empty(posterior, is_open=False)
     # The noise levels stay fixed: to an optimist a smaller one is always better.
     levels = space.levels_of(posterior)
-    known = space.with_levels(posterior[:1000, : space.dim], levels)
-    floor = float(fit.unmasked_log_posterior(known).quantile(0.01)) - tuning.NEGLIGIBLE_DENSITY
+    known, floor = floor_of(fit, posterior, levels)
 
     draws = space.with_levels(
         space.parameters.sample(tuning.PRIOR_DRAWS, derive_seed(fit.seed, "gaps")), levels
     )
-    promise = fit.masked(lambda points: _promise(fit, points), 0.5)(draws)
-    ranked = draws[promise.argsort(descending=True, stable=True)]
-    hopeful, promising = (
-        ranked[: tuning.PROMISING_DRAWS],
-        ranked[_is_worth_a_run(fit, ranked, floor)][: tuning.PROMISING_DRAWS],
-    )
+    promises = fit.masked(partial(promise, fit), 0.5)(draws)
+    ranked = draws[promises.argsort(descending=True, stable=True)]
+    hopeful, promising = ranked[: tuning.PROMISING_DRAWS], _first_worth_a_run(fit, ranked, floor)
     if len(promising) < tuning.PROMISING_DRAWS // 3:
         promising = nothing  # Only the prior's far tails are left.
     optima = nothing if acquisition.residuals is None else _other_optima(fit, known, hopeful, floor)
     has_somewhere_to_go = len(optima) > 0 or len(promising) > 0
     if has_somewhere_to_go and fit.is_stuck and surrogate.explores_throughout:
-        restart = restart_points(fit, surrogate, runs)
+        restart = restart_points(fit, surrogate, posterior, runs)
         if restart is not None:
             return Survey(optima, promising, restart, True)
     explored = sum(run.purpose in (Purpose.EXPLORATION, Purpose.RESTART) for run in runs)
@@ -88,10 +86,10 @@ def _is_open(fit: Fit, optima: Tensor, known: Tensor, explored: int) -> bool:
     has_leads = fit.acquisition.residuals is not None
     if explored < (tuning.least_exploration_runs(space.dim) if has_leads else most):
         return True
-    apart = _beyond_a_valley(fit, space.with_levels(fit.x, known[0, space.dim :]), known)
+    apart = beyond_a_valley(fit, space.with_levels(fit.x, known[0, space.dim :]), known)
     gaps = (fit.log_posterior.max() - fit.log_posterior).masked_fill(~apart, torch.inf)
     if explored < most and len(optima):
-        promised = _height(fit, known).max() - _height(fit, optima).max()
+        promised = height(fit, known).max() - height(fit, optima).max()
         if _gains(promised, gaps.min()):
             return True
     explorers = [i for i, run in enumerate(fit.successes) if run.purpose == Purpose.EXPLORATION]
@@ -102,18 +100,6 @@ def _is_open(fit: Fit, optima: Tensor, known: Tensor, explored: int) -> bool:
 def _gains(gap: Tensor, least_so_far: Tensor) -> bool:
     """Of gaps to the best log posterior, from places beyond a valley."""
     return bool(gap + 1 < tuning.GAIN * least_so_far)
-
-
-def _height(fit: Fit, points: Tensor) -> Tensor:
-    return _promise(fit, points) + fit.space.parameters.log_prob(points[:, : fit.space.dim])
-
-
-def _promise(fit: Fit, points: Tensor) -> Tensor:
-    """A log likelihood that is neither cautious nor wildly hopeful."""
-    if fit.acquisition.residuals is not None:
-        return -fit.acquisition.residuals(points).square().sum(-1) / 2
-    assert fit.acquisition.optimistic is not None
-    return fit.acquisition.optimistic(points)
 
 
 def _is_worth_a_run(fit: Fit, points: Tensor, floor: float) -> Tensor:
@@ -127,6 +113,14 @@ def _is_worth_a_run(fit: Fit, points: Tensor, floor: float) -> Tensor:
         & (below < floor)
         & (hope > below + tuning.NEGLIGIBLE_DENSITY)
     )
+
+
+def _first_worth_a_run(fit: Fit, ranked: Tensor, floor: float) -> Tensor:
+    found = ranked[:0]
+    for part in ranked.tensor_split([5 * tuning.PROMISING_DRAWS]):  # The first usually has enough.
+        if len(found) < tuning.PROMISING_DRAWS:
+            found = torch.cat([found, part[_is_worth_a_run(fit, part, floor)]])
+    return found[: tuning.PROMISING_DRAWS]
 
 
 def _other_optima(fit: Fit, known: Tensor, hopeful: Tensor, floor: float) -> Tensor:
@@ -154,18 +148,11 @@ def _other_optima(fit: Fit, known: Tensor, hopeful: Tensor, floor: float) -> Ten
             tuning.DESCENT_STEPS,
         )
     )
-    ends = ends[_beyond_a_valley(fit, ends, known) & _is_worth_a_run(fit, ends, floor)]
+    # A cautious surrogate can put a mode above the floor, and still too low for any draw.
+    may_matter = _is_worth_a_run(fit, ends, floor) | (
+        fit.masked(fit.unmasked_log_posterior, 0.5)(ends) >= floor
+    )
+    ends = ends[beyond_a_valley(fit, ends, known) & may_matter]
     ends = ends[fit.unmasked_log_posterior(ends).argsort(descending=True, stable=True)]
     features = space.features(ends)
     return ends[~(torch.cdist(features, features) < tuning.SAME_OPTIMUM).tril(-1).any(-1)]
-
-
-def _beyond_a_valley(fit: Fit, points: Tensor, known: Tensor) -> Tensor:
-    """Whether the promise dips on the way from each point to the nearest posterior draw."""
-    space = fit.space
-    nearest = known[torch.cdist(space.features(points), space.features(known)).argmin(-1)]
-    start, end = (space.parameters.to_free(ends[:, : space.dim]) for ends in (points, nearest))
-    shares = points.new_tensor([0.0, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0])[:, None, None]
-    x = space.parameters.from_free(torch.lerp(start, end, shares).flatten(0, 1))[0]
-    heights = _height(fit, space.with_levels(x, known[0, space.dim :])).view(len(shares), -1)
-    return heights[1:-1].amin(0) < torch.minimum(heights[0], heights[-1]) - tuning.VALLEY_DEPTH

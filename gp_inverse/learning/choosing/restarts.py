@@ -1,12 +1,14 @@
 """Ways out for a study that has stalled on a poor fit.
 
-First the posterior is reheated, so that runs cross the shallow ridges and the plateaus around it.
-Then come fresh descents from the prior. A surrogate that has been tuned to one basin seldom finds
-its way out, so each has a surrogate of its own. The study's surrogate sees all their runs.
+First the posterior is reheated, so that runs cross the shallow ridges around it. Parameters that it
+hardly bounds are drawn anew, since a better fit may lie beyond the end of their plateau. Then come
+fresh descents from the prior. A surrogate that has been tuned to one basin seldom finds its way
+out, so each has a surrogate of its own. The study's surrogate sees all their runs.
 """
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from gp_inverse.learning import tuning
@@ -20,14 +22,17 @@ from gp_inverse.surrogates.misfit import has_stalled
 from gp_inverse.surrogates.released_hooks import acquisition_of
 
 
-def restart_points(fit: Fit, surrogate: Surrogate, runs: Sequence[Run]) -> Tensor | None:
+def restart_points(
+    fit: Fit, surrogate: Surrogate, posterior: Tensor, runs: Sequence[Run]
+) -> Tensor | None:
     """The next (n, d + g) points of the present restart, best first. None once all are over."""
     space, count = fit.space, max(8, fit.space.dim)
     initial = space.dim + 2
     spent = [run for run in runs if run.purpose == Purpose.RESTART]
     reheating = tuning.reheating_runs(space.dim) if fit.misfit else 0
     if len(spent) < reheating:
-        return _reheated(fit, count)
+        reheated, redrawn = _reheated(fit, count), _off_the_plateau(fit, posterior, count)
+        return torch.stack([redrawn, reheated], 1).flatten(0, 1) if len(redrawn) else reheated
     if len(spent) >= tuning.MOST_RESTART_RUNS:
         return None
     as_good, current, successes = 0, [], set(fit.successes)
@@ -60,6 +65,21 @@ def _reheated(fit: Fit, count: int) -> Tensor:
     return _draws(
         fit, lambda points: fit.search(points) / temperature, fit.acquisition, count, seed
     )
+
+
+def _off_the_plateau(fit: Fit, posterior: Tensor, count: int) -> Tensor:
+    """`count` posterior draws, or none, whose loose parameters are from elsewhere in the prior."""
+    space, posterior = fit.space, posterior[: tuning.SEARCH_DRAWS]
+    draws = space.parameters.sample(len(posterior), derive_seed(fit.seed, "plateau"))
+    x = posterior[:, : space.dim]
+    is_loose = space.features(x).std(0) > tuning.LOOSE * space.features(draws).std(0)
+    low, high = x.quantile(x.new_tensor([0.01, 0.99]), 0)
+    moved = torch.where(is_loose, draws, x)
+    is_outside = (is_loose & ((moved < low) | (moved > high))).any(-1)
+    points = space.with_levels(moved[is_outside], fit.levels)
+    points = points[fit.crossing(points) < 0.5] if fit.region else points
+    pool = points[: tuning.CHOICES_PER_RUN * count]
+    return pool[list(fit.acquisition.select(pool, count, x[:0]))] if len(pool) > count else pool[:0]
 
 
 def _draws(

@@ -47,6 +47,11 @@ class Chooser:
 
         self._take(state.blind, count, Purpose.PRIOR)
         self._take(state.twins, count - len(self._chosen), Purpose.TWIN)
+        if len(state.restart) and len(self._chosen) < count:
+            # What a restart has shown the study's own surrogate is followed up at once.
+            leads = torch.cat([self._better_fit(), self._unvisited(state.optima)])
+            share = sum(index % tuning.EXPLORING_PERIOD == 0 for index in indices)
+            self._take(leads, min(share, count - len(self._chosen)), Purpose.EXPLORATION)
         self._take(state.restart, count - len(self._chosen), Purpose.RESTART)
         if not self._chosen:
             # Half go to other local optima, if there are any, and the rest keep the search wide.

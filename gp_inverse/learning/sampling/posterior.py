@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gp_inverse.learning import tuning
 from gp_inverse.learning.fitting.fit import Fit
+from gp_inverse.learning.fitting.landscape import runs_in_other_modes
 from gp_inverse.numerics.randomness import derive_seed, make_generator, permutation
 from gp_inverse.smc.evidence import Evidence
 from gp_inverse.smc.sampler import Cloud, LogLikelihood, Sampler, SMCSettings
@@ -24,13 +25,15 @@ class Posterior(NamedTuple):
 
 
 def default_settings(dim: int, fine: bool) -> SMCSettings:
-    chains = max(tuning.ROUGH_CHAINS, tuning.CHAINS_PER_DIMENSION * dim)
-    if fine:
-        return SMCSettings(
-            chains=max(tuning.FINE_CHAINS, chains), steps=7, max_stretch=4, max_sweeps=1
-        )
     # Rough draws only choose the next runs, and are not worth gradients.
-    return SMCSettings(chains=chains, steps=5, max_stretch=3, max_sweeps=1, gradients=False)
+    return SMCSettings(
+        chains=max(tuning.TEMPERING_CHAINS, tuning.CHAINS_PER_DIMENSION * dim),
+        steps=7 if fine else 5,
+        ess_fraction=tuning.KEPT_SAMPLE_SIZE,
+        max_stretch=4 if fine else 3,
+        max_sweeps=1,
+        gradients=fine,
+    )
 
 
 def sample_posterior(
@@ -69,6 +72,9 @@ def sample_posterior(
         ):
             cloud = sampler.from_prior()  # Nearly all of the cloud is about to be ruled out.
         cloud = reach(cloud, fit.reported)
+    if refine and fit.acquisition.residuals:
+        draws = _shuffled(fit, sampler.points(cloud), tuning.KNOWN_DRAWS)
+        cloud = sampler.planted(cloud, runs_in_other_modes(fit, draws))
     if refine:
         chains = max(tuning.FINAL_CHAINS, settings.chains)
         cloud = sampler.refine(
@@ -76,17 +82,19 @@ def sample_posterior(
             tuning.KEPT_POINTS,
             chains=chains,
             max_thinning=_patience(fit, tuning.ROUND_THINNING),
+            memory=tuning.ROUND_MEMORY,
         )
     points = _shuffled(fit, sampler.points(cloud), tuning.KEPT_POINTS)
     search = cloud if fit.reported is fit.search else search
     candidates = _shuffled(fit, sampler.points(search), tuning.KEPT_CANDIDATES)
-    return Posterior(points, candidates, sampler.bridged_evidence(cloud), cloud.autocorrelation)
+    evidence = sampler.bridged_evidence(cloud, tuning.ROUND_BRIDGE_DRAWS)
+    return Posterior(points, candidates, evidence, cloud.autocorrelation)
 
 
 def _is_near(fit: Fit, points: Tensor) -> bool:
     """Whether chains can start there. Over a normal posterior's own draws its log density has the
     variance d / 2, and over those of one that is k widths away, k^2 more."""
-    points = points[: tuning.FINE_CHAINS]
+    points = points[: tuning.FINAL_CHAINS // 2]
     heights = fit.reported(points) + fit.space.joint.log_prob(points)
     return bool(heights.var() < tuning.WARM_VARIANCE * fit.space.joint.dim)
 
