@@ -5,7 +5,6 @@ d counts the parameters. Log densities are in nats, and distances in prior stand
 
 # Sampling
 TEMPERING_CHAINS, FINAL_CHAINS = 250, 1000  # to find the modes, and to weigh and report them
-KEPT_SAMPLE_SIZE = 0.3  # at each temperature: of six states per chain, that is more than the chains
 CHAINS_PER_DIMENSION = 16  # a proposal that is fitted to the chains needs more in more dimensions
 KEPT_POINTS = 8000  # their sampling noise is a tenth of the default tolerance
 KEPT_CANDIDATES = 2000  # for several batches, between two fits
@@ -32,12 +31,16 @@ VISITED = 0.05  # a run this near a local optimum has tested it
 
 # Exploration
 PRIOR_DRAWS, PROMISING_DRAWS = 4000, 60  # the best of these are candidates, and start descents
-DESCENTS, DESCENT_STEPS = 36, 12  # two in three start at a run; a step is at most 1 long
+DESCENTS, DESCENT_STEPS = 36, 8  # two in three start at a run; a step is at most 1 long
+DEFLATED_REACH = 1.2  # times a prior draw's distance from the posterior: the misfit doubles there
 KNOWN_DRAWS = 1000  # of the posterior, that other places are compared with
 NEGLIGIBLE_DENSITY = 5.0  # below the posterior's least likely draws, a place carries no mass
 OPTIMISTS_SLACK = 30.0  # a surrogate errs most where it has seen least
 VALLEY_DEPTH = 2.0  # a shallower dip does not part two modes
-SAME_OPTIMUM = 0.15  # descents that end this close have found one place
+SAME_OPTIMUM, SAME_LEAD = (
+    0.15,
+    1.0,
+)  # descents that end this close have found one mode, or one basin
 KNOWN_EVERYWHERE = 0.01  # the uncertainty at a prior draw, over its depth below the posterior
 TESTED_DRAWS = 200  # of which nineteen in twenty must be known so well
 WIDEST_GAP = 1.0  # between the runs, along any one parameter, in normal scores of its prior

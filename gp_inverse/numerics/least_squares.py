@@ -13,7 +13,8 @@ _DIFFERENCE = 1e-4
 def descend(residuals: Callable[[Tensor], Tensor], starts: Tensor, iterations: int) -> Tensor:
     """Local minima of |residuals(x)|^2 + |x|^2, for (n, d) starts of order one.
 
-    Steps are at most one long, so each start stays in its own basin.
+    Steps are at most one long, so each start stays in its own basin. `residuals` gets 1 + d rows
+    in a row for each start.
     """
     x, identity = starts, identity_like(starts)
     count, dim = x.shape

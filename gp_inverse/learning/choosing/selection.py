@@ -54,8 +54,8 @@ class Chooser:
             self._take(leads, min(share, count - len(self._chosen)), Purpose.EXPLORATION)
         self._take(state.restart, count - len(self._chosen), Purpose.RESTART)
         if not self._chosen:
-            # Half go to other local optima, if there are any, and the rest keep the search wide.
-            eager = (exploring + 1) // 2 if len(state.promising) else exploring
+            # Most go to the leads, if there are any, and the rest keep the search wide.
+            eager = exploring - exploring // 3 if len(state.promising) else exploring
             self._take(self._unvisited(state.optima), eager, Purpose.EXPLORATION)
             self._take(
                 self._shuffled(state.promising),

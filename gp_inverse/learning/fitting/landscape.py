@@ -1,5 +1,7 @@
 """Where points lie in a fit's landscape, as seen from draws of its posterior."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -7,22 +9,71 @@ from gp_inverse.learning import tuning
 from gp_inverse.learning.fitting.fit import Fit
 
 
-def floor_of(fit: Fit, posterior: Tensor, levels: Tensor) -> tuple[Tensor, float]:
-    """Some of the draws at these noise levels, and the log posterior that carries no mass."""
-    known = fit.space.with_levels(posterior[: tuning.KNOWN_DRAWS, : fit.space.dim], levels)
-    lowest = float(fit.unmasked_log_posterior(known).quantile(0.01))
-    return known, lowest - tuning.NEGLIGIBLE_DENSITY
+class Landscape:
+    """The noise `levels` stay fixed: to an optimist a smaller one is always better.
 
+    Attributes:
+        known: Some of the posterior's draws, at those levels.
+        floor: A log posterior below it carries no mass.
+        depth: How far that is below the best of the draws.
+    """
 
-def runs_in_other_modes(fit: Fit, posterior: Tensor) -> Tensor:
-    """The runs that are good enough to lie in the posterior, but apart from all its draws."""
-    known, floor = floor_of(fit, posterior, fit.levels)
-    good = fit.space.with_levels(fit.x[fit.log_posterior > floor], fit.levels)
-    return good[beyond_a_valley(fit, good, known)] if len(good) else good
+    def __init__(self, fit: Fit, posterior: Tensor, levels: Tensor) -> None:
+        self._fit, self.levels = fit, levels
+        self.known = fit.space.with_levels(posterior[: tuning.KNOWN_DRAWS, : fit.space.dim], levels)
+        heights = fit.unmasked_log_posterior(self.known)
+        self.floor = float(heights.quantile(0.01)) - tuning.NEGLIGIBLE_DENSITY
+        self.depth = float(heights.max()) - self.floor
 
+    @cached_property
+    def _promises(self) -> Tensor:
+        return promise(self._fit, self.known[: tuning.TESTED_DRAWS])
 
-def height(fit: Fit, points: Tensor) -> Tensor:
-    return promise(fit, points) + fit.space.parameters.log_prob(points[:, : fit.space.dim])
+    @property
+    def top_promise(self) -> Tensor:
+        return self._promises.max()
+
+    def promised_gaps(self, points: Tensor) -> Tensor:
+        """To the best of the draws, with the prior counted."""
+        top = self._promises + self._log_prior(self.known[: tuning.TESTED_DRAWS])
+        return top.max() - self._heights(points)
+
+    def is_worth_a_run(self, points: Tensor) -> Tensor:
+        """Outside the posterior, where an optimist thinks that the simulator might still fit."""
+        fit = self._fit
+        assert fit.acquisition.optimistic is not None
+        hope = fit.masked(fit.acquisition.optimistic, 0.5)(points) + fit.space.joint.log_prob(
+            points
+        )
+        below = fit.unmasked_log_posterior(points)
+        # Where the surrogate is sure of itself, the optimist has nothing to add.
+        return (
+            (hope > self.floor - tuning.OPTIMISTS_SLACK)
+            & (below < self.floor)
+            & (hope > below + tuning.NEGLIGIBLE_DENSITY)
+        )
+
+    def beyond_a_valley(self, points: Tensor) -> Tensor:
+        """Whether the promise dips on the way from each point to the nearest posterior draw."""
+        space, known = self._fit.space, self.known
+        nearest = known[torch.cdist(space.features(points), space.features(known)).argmin(-1)]
+        start, end = (space.parameters.to_free(ends[:, : space.dim]) for ends in (points, nearest))
+        shares = points.new_tensor([0.0, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0])[:, None, None]
+        x = space.parameters.from_free(torch.lerp(start, end, shares).flatten(0, 1))[0]
+        heights = self._heights(space.with_levels(x, self.levels)).view(len(shares), -1)
+        return heights[1:-1].amin(0) < torch.minimum(heights[0], heights[-1]) - tuning.VALLEY_DEPTH
+
+    def runs_in_other_modes(self) -> Tensor:
+        """The runs that are good enough to lie in the posterior, but apart from all its draws."""
+        fit = self._fit
+        good = fit.space.with_levels(fit.x[fit.log_posterior > self.floor], self.levels)
+        return good[self.beyond_a_valley(good)] if len(good) else good
+
+    def _heights(self, points: Tensor) -> Tensor:
+        return promise(self._fit, points) + self._log_prior(points)
+
+    def _log_prior(self, points: Tensor) -> Tensor:
+        return self._fit.space.parameters.log_prob(points[:, : self._fit.space.dim])
 
 
 def promise(fit: Fit, points: Tensor) -> Tensor:
@@ -31,14 +82,3 @@ def promise(fit: Fit, points: Tensor) -> Tensor:
         return -fit.acquisition.residuals(points).square().sum(-1) / 2
     assert fit.acquisition.optimistic is not None
     return fit.acquisition.optimistic(points)
-
-
-def beyond_a_valley(fit: Fit, points: Tensor, known: Tensor) -> Tensor:
-    """Whether the promise dips on the way from each point to the nearest posterior draw."""
-    space = fit.space
-    nearest = known[torch.cdist(space.features(points), space.features(known)).argmin(-1)]
-    start, end = (space.parameters.to_free(ends[:, : space.dim]) for ends in (points, nearest))
-    shares = points.new_tensor([0.0, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0])[:, None, None]
-    x = space.parameters.from_free(torch.lerp(start, end, shares).flatten(0, 1))[0]
-    heights = height(fit, space.with_levels(x, known[0, space.dim :])).view(len(shares), -1)
-    return heights[1:-1].amin(0) < torch.minimum(heights[0], heights[-1]) - tuning.VALLEY_DEPTH

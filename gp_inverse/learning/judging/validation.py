@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gp_inverse.learning import tuning
 from gp_inverse.learning.fitting.fit import Fit
-from gp_inverse.learning.fitting.landscape import floor_of
+from gp_inverse.learning.fitting.landscape import Landscape
 from gp_inverse.learning.state import Snapshot, State
 from gp_inverse.numerics.randomness import derive_seed
 from gp_inverse.result import Round
@@ -93,7 +93,7 @@ def check_held_out_runs(
     """Checks of `fit` itself, at no further runs: the latest posterior draws that still lie in
     its posterior, each predicted by a fit to all runs but a few."""
     space, levels = fit.space, fit.levels
-    inside = (fit.log_posterior > floor_of(fit, posterior, levels)[1]).tolist()
+    inside = (fit.log_posterior > Landscape(fit, posterior, levels).floor).tolist()
     drawn = [r for r in compress(fit.successes, inside) if r.purpose == Purpose.POSTERIOR]
     drawn, rows = drawn[-int(tuning.HELD_OUT * count) :], [no_checks(levels)]
     for fold in range(min(tuning.FOLDS, len(drawn))):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gp_inverse.learning import tuning
 from gp_inverse.learning.fitting.fit import Fit
-from gp_inverse.learning.fitting.landscape import runs_in_other_modes
+from gp_inverse.learning.fitting.landscape import Landscape
 from gp_inverse.numerics.randomness import derive_seed, make_generator, permutation
 from gp_inverse.smc.evidence import Evidence
 from gp_inverse.smc.sampler import Cloud, LogLikelihood, Sampler, SMCSettings
@@ -29,7 +29,6 @@ def default_settings(dim: int, fine: bool) -> SMCSettings:
     return SMCSettings(
         chains=max(tuning.TEMPERING_CHAINS, tuning.CHAINS_PER_DIMENSION * dim),
         steps=7 if fine else 5,
-        ess_fraction=tuning.KEPT_SAMPLE_SIZE,
         max_stretch=4 if fine else 3,
         max_sweeps=1,
         gradients=fine,
@@ -74,7 +73,7 @@ def sample_posterior(
         cloud = reach(cloud, fit.reported)
     if refine and fit.acquisition.residuals:
         draws = _shuffled(fit, sampler.points(cloud), tuning.KNOWN_DRAWS)
-        cloud = sampler.planted(cloud, runs_in_other_modes(fit, draws))
+        cloud = sampler.planted(cloud, Landscape(fit, draws, fit.levels).runs_in_other_modes())
     if refine:
         chains = max(tuning.FINAL_CHAINS, settings.chains)
         cloud = sampler.refine(
