@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gp_inverse.errors import GPInverseWarning, InputError, RunDirectoryError
+from gp_inverse.learning.batches import Batches
 from gp_inverse.learning.cheap.running import CheapModel, cheap_budget_of
 from gp_inverse.learning.cheap.surrogate import CorrectedCheapModel
 from gp_inverse.learning.fitting.space import Space
@@ -81,7 +82,7 @@ class ActiveLearner:
                 surrogate = CorrectedCheapModel(space, surrogate, cheap)
             sizes = (
                 int(initial_calls or surrogate.default_initial_calls(space.dim)),
-                int(batch_size or surrogate.default_batch_size(space.dim)),
+                Batches.of(batch_size, surrogate, space.dim),
             )
             rounds = Rounds(space, surrogate, rule, smc, chosen_seed)
             self._study = Study(rounds, self._store, *sizes, adaptive, cheap)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gp_inverse.errors import InputError, MismatchError, SimulatorError
 from gp_inverse.learning import tuning
+from gp_inverse.learning.batches import Batches
 from gp_inverse.learning.choosing.design import reaching_the_tails
 from gp_inverse.learning.choosing.search import search_points
 from gp_inverse.learning.choosing.selection import Chooser
@@ -43,13 +44,13 @@ class Study:
         rounds: Rounds,
         store: Store | None,
         initial_calls: int,
-        batch_size: int,
+        batches: Batches,
         adaptive: bool,
         companion: Companion | None = None,
     ) -> None:
         self.companion = companion or Companion()
         self.rounds, self.space, self.store = rounds, rounds.space, store
-        self.initial_calls, self.batch_size, self._adaptive = initial_calls, batch_size, adaptive
+        self.initial_calls, self.batches, self._adaptive = initial_calls, batches, adaptive
         self.ledger = Ledger(store)
         identity = [
             _CHECKPOINT_VERSION,
@@ -79,6 +80,11 @@ class Study:
     @property
     def calls(self) -> int:
         return sum(run.counts_as_call for run in self.ledger.runs) + self.provenance.repeats
+
+    @property
+    def batch_size(self) -> int:
+        """Of the next batch."""
+        return self.batches.after(self.state.history if self.state else ())
 
     def unseen_runs(self) -> list[Run]:
         """The finished runs that the latest round has not used."""

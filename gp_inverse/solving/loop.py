@@ -41,7 +41,7 @@ class Loop:
             if runner.in_flight:
                 self._fill_free_workers()
             # Once it looks converged, the runs in flight finish and have the last word.
-            due = bool(study.objections()) and len(study.unseen_runs()) >= study.batch_size
+            due = bool(study.objections()) and len(study.unseen_runs()) >= study.batches.usual
             if due or not runner.in_flight:
                 self._round()
                 runner.collect(wait=False)

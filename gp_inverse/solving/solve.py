@@ -108,7 +108,7 @@ def solve(
         study = learner._study
         study.companion.run_on(workers=workers, executor=executor, timeout=timeout)
         if batch_size is None and not asynchronous:
-            study.batch_size = workers * -(-study.batch_size // workers)
+            study.batches = study.batches.filling(workers)
         study.check_budget(max_calls)
         # Workers that would idle in the first batch draw from the prior too.
         if initial_calls is None and batch_size is None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from gp_inverse.errors import InputError, SetupError, SimulatorError
 from gp_inverse.learning import tuning
+from gp_inverse.learning.batches import Batches
 from gp_inverse.learning.fitting.space import Space
 from gp_inverse.learning.judging.stopping import StopRule
 from gp_inverse.learning.rounds import Rounds
@@ -40,7 +41,7 @@ class StoredModel:
         try:
             if self._store:
                 self._store.write_header(Header(problem.names, problem.output_size, seed))
-            sizes = method.default_initial_calls(space.dim), method.default_batch_size(space.dim)
+            sizes = method.default_initial_calls(space.dim), Batches.of(None, method, space.dim)
             self.study = Study(
                 Rounds(space, method, StopRule(), smc, seed), self._store, *sizes, True
             )
@@ -66,7 +67,7 @@ class StoredModel:
             if not study.unseen_runs() or study.state is None:
                 if study.has_only_failed():
                     raise SimulatorError(f"In the cheap model: {study.give_up()}")
-                size = max(study.batch_size, self._workers, study.calls // tuning.CHEAP_BATCHES)
+                size = max(study.batches.usual, self._workers, study.calls // tuning.CHEAP_BATCHES)
                 if not (count := min(study.missing_initial_calls() or size, self._spare())):
                     return
                 self._run(study.request(count))

@@ -66,7 +66,8 @@ class ResidualGP(Surrogate):
         return default_kernel(dim)
 
     def default_initial_calls(self, dim: int) -> int:
-        return max(tuning.LEAST_INITIAL_RUNS, dim + tuning.SPARE_INITIAL_RUNS)
+        linear = max(tuning.LEAST_INITIAL_RUNS, dim + tuning.SPARE_INITIAL_RUNS)
+        return min(linear, max(tuning.ENOUGH_INITIAL_RUNS, dim // 2 + 1))
 
     def default_batch_size(self, dim: int) -> int:
         return max(tuning.LEAST_BATCH, dim // tuning.PARAMETERS_PER_BATCH_RUN)

@@ -3,6 +3,7 @@
 # A linear model needs d + 1 runs. The design has this many over d, so that two test it.
 SPARE_INITIAL_RUNS = 3
 LEAST_INITIAL_RUNS = 6
+ENOUGH_INITIAL_RUNS = 13  # or half of d: beyond that, chosen runs teach the slopes as well
 LEAST_BATCH = 4  # three runs test the fit and one explores
 PARAMETERS_PER_BATCH_RUN = 5  # larger batches waste runs, and smaller ones our own time
 
