@@ -7,8 +7,10 @@ from scipy import stats
 from torch.distributions import LogNormal, Normal, Uniform
 
 import gp_inverse as gi
+from gp_inverse.learning.batches import Batches
 from gp_inverse.learning.choosing.design import filling_the_gaps, reaching_the_tails
 from gp_inverse.numerics.randomness import CPU
+from scripts.benchmarks.rival_modes import two_peaks
 
 TIMES = np.linspace(0, 5, 12)
 
@@ -75,3 +77,42 @@ def test_the_best_run_is_near_the_best_fit_and_not_a_mere_draw():
         return np.square((np.asarray(x) - problem.observed) / problem.noise.std).sum(-1)
 
     assert misfit(result.best_run.outputs) < np.quantile(misfit(result.samples), 0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long_after_the_first
+def test_two_peaks_are_found_in_either_order(seed):
+    benchmark = two_peaks(np.random.default_rng(0))
+    result = gi.solve(benchmark.problem(), max_calls=150, seed=seed, progress=False)
+    x = result.samples
+    in_order = x[:, 0] < x[:, 1]
+    # The likelihood is the same in both modes, so the priors of the centres alone weigh them.
+    distance = float((x[:, 0] - x[:, 1]).abs().mean())
+    assert result.converged
+    assert in_order.double().mean() == pytest.approx(1 / (1 + np.exp(-0.4 * distance)), abs=0.05)
+
+
+def test_a_stalled_fit_looks_beyond_the_plateau_of_a_loose_parameter():
+    def model(x):
+        # Above -1 the second parameter does nothing, and the misfit is smooth and large.
+        return x[0] * np.exp(-0.4 * TIMES) + np.sin(TIMES) / (1 + np.exp(-12 * (x[1] + 1.5)))
+
+    problem = gi.InverseProblem(
+        model, Normal(torch.zeros(2), 1.0), model([0.5, -1.6]), gi.GaussianNoise(0.02)
+    )
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.linspace(-1, 1.5, 30), rng.uniform(-0.5, 2, 30)])
+    x = x[np.argsort([np.square(model(row) - problem.observed).sum() for row in x])]
+    result = gi.solve(
+        problem, max_calls=80, seed=0, earlier_runs=(x, [model(row) for row in x]), progress=False
+    )
+    assert result.converged and not result.warnings
+    assert result.samples.mean(0).tolist() == pytest.approx([0.5, -1.6], abs=0.01)
+
+
+def test_batches_are_short_only_while_the_posterior_jumps_and_never_idle_a_worker():
+    result = gi.solve(gi.examples.lynx_hare(), max_calls=17, seed=0, progress=False)
+    assert [past.calls for past in result.history] == [9, 13, 15, 17]
+    assert Batches.of(None, gi.ResidualGP(), 6).filling(3) == (6, 3)
+    assert Batches.of(4, gi.ResidualGP(), 6) == (4, 4)
+    assert Batches.of(None, gi.CGPMAP2(), 6) == (6, 6)

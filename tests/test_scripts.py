@@ -56,6 +56,7 @@ def test_the_paper_from_references_to_figures(script, tmp_path, monkeypatch):
         ("benchmarks.speed.__main__", "residual GP: 0"),
         ("benchmarks.coverage", "| 90% |"),
         ("benchmarks.noise_coverage", "| relative | 1/1 |"),
+        ("benchmarks.rival_modes", "| `two_waves` | "),
         ("benchmarks.outbreak", "| 0 | 10 | out of budget |"),
     ],
 )
@@ -149,6 +150,15 @@ def test_a_benchmark_model_is_the_same_in_a_batch(name):
     benchmark = PROBLEMS[name](np.random.default_rng(0))
     x = gi.ActiveLearner(benchmark.problem(), seed=0, max_cheap_calls=0).ask(5).numpy()
     np.testing.assert_allclose(benchmark.model(x), [benchmark.model(row) for row in x], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "x"), [("lynx_hare", [0.55, 0.028, 0.8, 0.024, 34, 5.9]), ("influenza", [1.73, 0.54])]
+)
+def test_a_real_benchmark_has_its_examples_equations(name, x):
+    benchmark = PROBLEMS[name](np.random.default_rng(0))
+    shipped = np.ravel(benchmark.problem().simulator(np.array(x)))
+    np.testing.assert_allclose(benchmark.model(np.array(x)), shipped, rtol=1e-4)
 
 
 def test_a_balanced_subset_has_the_marginals_of_the_whole():

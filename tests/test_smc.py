@@ -128,6 +128,44 @@ def test_it_ends_with_a_clear_error(log_likelihood, error, message):
         )
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("dim", "share"), [(2, 0.5), (5, 0.3), (5, 1e-4)])
+def test_a_lost_mode_gets_its_weight_from_one_planted_point(dim, share, seed):
+    def first(x):
+        return Normal(1.0, 0.02).log_prob(x).sum(-1) + math.log(1 - share)
+
+    def both(x):
+        return torch.logaddexp(first(x), Normal(-1.0, 0.01).log_prob(x).sum(-1) + math.log(share))
+
+    sampler = Sampler(Prior.of(standard_normal(dim)), gi.SMCSettings(chains=250), seed)
+    cloud = sampler.temper(sampler.temper(sampler.from_prior(), first), both)
+    cloud = sampler.planted(cloud, torch.full((1, dim), -0.99).double())
+    x = sampler.points(sampler.refine(cloud, 8000, chains=1000, max_thinning=6, memory=0.2))
+    assert (x[:, 0] < 0).double().mean() == pytest.approx(share, abs=0.04)
+
+
+@pytest.mark.parametrize("has_gradients", [True, False])
+def test_a_leap_saves_the_temperatures_and_keeps_the_posterior(has_gradients, device):
+    rng = np.random.default_rng(0)
+    matrix = torch.from_numpy(10 * rng.standard_normal((15, 20))).to(device)
+
+    def goal(x):
+        return -0.5 * ((x if has_gradients else x.detach()) @ matrix.T - 3).square().sum(-1)
+
+    sampler = Sampler(Prior.of(standard_normal(20), device), gi.SMCSettings(chains=400), seed=0)
+    start = sampler.from_prior()
+    cloud = sampler.leap(start, goal, matrix.new_zeros(1, 20))
+    if not has_gradients:
+        assert cloud is start
+        return
+    cloud = sampler.temper(cloud, goal)
+    covariance = (matrix.T @ matrix + torch.eye(20, device=device)).inverse()
+    mean, sd, x = 3 * covariance @ matrix.sum(0), covariance.diag().sqrt(), sampler.points(cloud)
+    assert len(cloud.exponents) <= 4
+    assert ((x.mean(0) - mean) / sd).abs().max() < 0.2
+    assert (x.std(0) / sd - 1).abs().max() < 0.15
+
+
 def test_an_included_point_cannot_take_over_a_bridge():
     sampler = Sampler(Prior.of(standard_normal(1)), gi.SMCSettings(chains=200), seed=0)
     narrow = sampler.temper(sampler.from_prior(), lambda x: -0.5 * (x[:, 0] / 1e-4) ** 2)

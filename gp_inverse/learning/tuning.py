@@ -13,6 +13,7 @@ ROUND_THINNING, INTERIM_THINNING, FINAL_THINNING = 6, 4, 20  # at most, for chai
 ROUND_MEMORY, ROUND_BRIDGE_DRAWS = 0.2, 800  # a result mixes on, and has an evidence of its own
 WARM_VARIANCE = 2.0  # times d, of the log density over a warm start: about a width off per axis
 BEST_RUNS = 4  # put among the particles, so that a narrow mode is not lost
+LOST_MODES = 3  # that hold a run, and are put back in one round
 SETTLED_CHANGE = 0.04  # between rounds: below it, rough sampling would hide convergence
 CLOSE = 3.0  # in error limits: where fine sampling starts, and fresh runs bear a posterior out
 LEVEL_STEPS = 40  # of expectation maximisation, each of which can move a level thirtyfold

@@ -13,7 +13,7 @@ from gp_inverse.limits import check_count, check_fraction
 from gp_inverse.numerics.randomness import derive_seed, make_generator, normal
 from gp_inverse.prior.prior import Prior
 from gp_inverse.smc import tuning
-from gp_inverse.smc.chains import Particles, Target
+from gp_inverse.smc.chains import Particles, Target, resample
 from gp_inverse.smc.evidence import Evidence, bridge, relative_variance
 from gp_inverse.smc.mixing import Mixer
 from gp_inverse.smc.moves import MOVES
@@ -95,20 +95,9 @@ class Sampler:
     def leap(self, cloud: Cloud, goal: LogLikelihood, point: Tensor) -> Cloud:
         """A cloud a few temperatures from `goal`'s mode at the (1, d) `point`, and blind to its
         other modes. It is `cloud` if none can be found."""
-        prior, position = self._prior, cloud.particles.position
-        low, high = position[: tuning.TAIL_POINTS].quantile(point.new_tensor([0.3, 0.7]), 0)
-        start = Normal(prior.to_free(point)[0], ((high - low) / 2).diag())
-        found = nearby_normal(partial(self._evaluate, None, goal), start, self._generator)
-        if found is None:
-            return cloud
-        whitener = torch.linalg.inv_ex(found.axes)[0]
-
-        def over_the_prior(x: Tensor) -> Tensor:
-            free = prior.to_free(x)
-            return -((free - found.mean) @ whitener).square().sum(-1) / 2 - prior.from_free(free)[1]
-
-        draws = prior.from_free(found.at(normal(position.shape, self._generator)))[0]
-        return self.from_points(draws, over_the_prior)
+        target = partial(self._evaluate, None, goal)
+        found = nearby_normal(target, self._normal_about(point, cloud, 1.0), self._generator)
+        return cloud if found is None else self._from_normal(found)
 
     @torch.no_grad()
     def from_points(self, x: Tensor, log_likelihood: LogLikelihood | None) -> Cloud:
@@ -179,14 +168,16 @@ class Sampler:
         return Cloud(particles, goal, evidence, mixer, tuple(exponents), worst_lag)
 
     @torch.no_grad()
-    def planted(self, cloud: Cloud, points: Tensor) -> Cloud:
-        """With a share of its particles at `points`, in modes that tempering has lost. It must
-        then be refined: the jumps of the move give those modes their weight."""
-        if not len(points):
-            return cloud
+    def planted(self, cloud: Cloud, point: Tensor) -> Cloud:
+        """With a share of its particles in the mode at the (1, d) `point`, which tempering has
+        lost. It must then be refined: the jumps of the move give that mode its weight."""
+        goal = cloud.log_likelihood
+        assert goal is not None
+        start = self._normal_about(point, cloud, tuning.PLANTED_WIDTH)
+        found = nearby_normal(partial(self._evaluate, None, goal), start, self._generator)
+        local = self.temper(self._from_normal(found or start), goal).particles
         count = math.ceil(tuning.PLANTED_SHARE * len(cloud.particles.position))
-        rows = torch.arange(count, device=points.device) % len(points)
-        extra = self._evaluate(None, cloud.log_likelihood, self._prior.to_free(points)).take(rows)
+        extra = local.take(resample(torch.ones_like(local.log_gain), count, self._generator))
         mixer = replace(cloud.mixer, block_correlation=1.0)  # so that its mixture may grow
         return replace(cloud, particles=_with_rows(cloud.particles, extra), mixer=mixer)
 
@@ -232,6 +223,22 @@ class Sampler:
         prior = partial(self._evaluate, None, None)
         mass = bridge(self.from_prior().particles, prior, None, draws, self._generator)
         return Evidence(found.log - mass.log, math.hypot(found.error, mass.error))
+
+    def _normal_about(self, point: Tensor, cloud: Cloud, width: float) -> Normal:
+        some = cloud.particles.position[: tuning.TAIL_POINTS]
+        low, high = some.quantile(point.new_tensor([0.3, 0.7]), 0)
+        return Normal(self._prior.to_free(point)[0], (width * (high - low) / 2).diag())
+
+    def _from_normal(self, start: Normal) -> Cloud:
+        prior, whitener = self._prior, torch.linalg.inv_ex(start.axes)[0]
+
+        def over_the_prior(x: Tensor) -> Tensor:
+            free = prior.to_free(x)
+            return -((free - start.mean) @ whitener).square().sum(-1) / 2 - prior.from_free(free)[1]
+
+        count = self._settings.chains * (self._settings.steps + 1)
+        draws = start.at(normal((count, prior.dim), self._generator))
+        return self.from_points(prior.from_free(draws)[0], over_the_prior)
 
     def _mixed(
         self,

@@ -20,7 +20,8 @@ GOOD_JUMP_ACCEPTANCE = 0.5  # above it, another mixture component is not worth l
 USEFUL_JUMP_ACCEPTANCE = 0.1  # between modes: the mixture then does better than gradients
 GOOD_CORRELATION = 0.3  # and likewise below this
 EVEN_SHARE = 0.1  # of the jumps go to all components alike, so that a small mode is still visited
-PLANTED_SHARE = 0.05  # of a cloud: enough for a component of its own
+PLANTED_SHARE = 0.1  # of a cloud: enough for a component of its own
+PLANTED_WIDTH = 0.3  # of the cloud's, to start from: a mode that was lost is usually narrower
 OWN_HALF_SHARE = 0.03  # a trace of its own half keeps a component that the other has not found
 
 # The stretch move

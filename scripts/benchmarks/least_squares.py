@@ -24,7 +24,7 @@ def measure(benchmark: Benchmark, reference: np.ndarray, seed: int) -> tuple[flo
     free = prior.to_free(prior.reference_draws).numpy()
     low, centre, high = np.quantile(free, [0.16, 0.5, 0.84], axis=0)
     scale = (high - low) / 2
-    std = np.median(reference[:, dim]) if reference.shape[1] > dim else benchmark.noise
+    std = benchmark.noise_std(reference)
 
     def points(z: np.ndarray) -> np.ndarray:
         return prior.from_free(torch.from_numpy(centre + scale * np.atleast_2d(z)))[0].numpy()

@@ -72,8 +72,7 @@ def sample_posterior(
             cloud = sampler.from_prior()  # Nearly all of the cloud is about to be ruled out.
         cloud = reach(cloud, fit.reported)
     if refine and fit.acquisition.residuals:
-        draws = _shuffled(fit, sampler.points(cloud), tuning.KNOWN_DRAWS)
-        cloud = sampler.planted(cloud, Landscape(fit, draws, fit.levels).runs_in_other_modes())
+        cloud = _with_lost_modes(fit, sampler, cloud)
     if refine:
         chains = max(tuning.FINAL_CHAINS, settings.chains)
         cloud = sampler.refine(
@@ -88,6 +87,16 @@ def sample_posterior(
     candidates = _shuffled(fit, sampler.points(search), tuning.KEPT_CANDIDATES)
     evidence = sampler.bridged_evidence(cloud, tuning.ROUND_BRIDGE_DRAWS)
     return Posterior(points, candidates, evidence, cloud.autocorrelation)
+
+
+def _with_lost_modes(fit: Fit, sampler: Sampler, cloud: Cloud) -> Cloud:
+    """Tempering loses a narrow mode, even one that holds a run."""
+    for _ in range(tuning.LOST_MODES):
+        draws = _shuffled(fit, sampler.points(cloud), tuning.KNOWN_DRAWS)
+        if not len(runs := Landscape(fit, draws, fit.levels).runs_in_other_modes()):
+            break
+        cloud = sampler.planted(cloud, runs[fit.unmasked_log_posterior(runs).argmax()][None])
+    return cloud
 
 
 def _is_near(fit: Fit, points: Tensor) -> bool:

@@ -1,8 +1,9 @@
 """The benchmark problems. Each seed draws its own true parameters and noise."""
 
-from scripts.benchmarks.problems import biased, misleading, scattered, smooth
+from scripts.benchmarks.problems import biased, misleading, real, scattered, smooth
 
 PROBLEMS = {
     build.__name__: build
-    for build in (*smooth.PROBLEMS, *misleading.PROBLEMS, *scattered.PROBLEMS, *biased.PROBLEMS)
+    for module in (smooth, misleading, real, scattered, biased)
+    for build in module.PROBLEMS
 }

@@ -59,20 +59,23 @@ class Benchmark:
             self.simulate, prior, self.observed, noise, cheap_simulator=self.cheap
         )
 
+    def log_likelihood(self, points: torch.Tensor) -> torch.Tensor:
+        """Of the true model. An inferred noise level is the last column."""
+        dim = len(self.priors)
+        with np.errstate(all="ignore"):
+            misfit = ((self.model(points[:, :dim].numpy()) - self.observed) ** 2).sum(-1)
+        std = points[:, dim] if points.shape[1] > dim else points.new_tensor(self.noise)
+        constant = len(self.observed) * (std * math.sqrt(2 * math.pi)).log()
+        return -0.5 * torch.from_numpy(misfit) / std**2 - constant
+
+    def noise_std(self, reference: np.ndarray) -> Any:
+        return self.noise if isinstance(self.noise, float) else np.median(reference[:, -1])
+
     def reference(self) -> tuple[torch.Tensor, float]:
         """Draws and log evidence, by a long SMC run on the true model."""
-        dim, inferred = len(self.priors), not isinstance(self.noise, float)
-
-        def log_likelihood(points: torch.Tensor) -> torch.Tensor:
-            with np.errstate(all="ignore"):
-                misfit = ((self.model(points[:, :dim].numpy()) - self.observed) ** 2).sum(-1)
-            std = points[:, dim] if inferred else points.new_tensor(self.noise)
-            constant = len(self.observed) * (std * math.sqrt(2 * math.pi)).log()
-            return -0.5 * torch.from_numpy(misfit) / std**2 - constant
-
-        priors = [*self.priors, self.noise] if inferred else self.priors
+        priors = self.priors if isinstance(self.noise, float) else [*self.priors, self.noise]
         found = gi.sample_smc(
-            log_likelihood,
+            self.log_likelihood,
             {str(index): prior for index, prior in enumerate(priors)},
             seed=1,
             num_samples=20_000,

@@ -15,6 +15,8 @@ from gp_inverse.examples.analytic import gaussian_posterior
 from scripts.benchmarks.speed.bench import Bench, Row
 from scripts.paper.references import true_log_likelihood
 
+PYVBMC_BATCH = 5  # its default, which both then have
+
 
 def smc(bench: Bench) -> list[Row]:
     """`particles` gets longer chains until its error is no larger than ours at the defaults."""
@@ -99,7 +101,12 @@ def whole_solve(bench: Bench) -> list[Row]:
             for seed in range(3):
                 started = time.perf_counter()
                 result = gi.solve(
-                    problem, max_calls=400, seed=seed, progress=False, device=bench.device
+                    problem,
+                    max_calls=400,
+                    batch_size=PYVBMC_BATCH,
+                    seed=seed,
+                    progress=False,
+                    device=bench.device,
                 )
                 ours.append(
                     (
