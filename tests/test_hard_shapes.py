@@ -13,7 +13,7 @@ from torch.distributions import Binomial, HalfNormal, Independent, MultivariateN
 import gp_inverse as gi
 from gp_inverse.emulator.links import Links
 from gp_inverse.emulator.warp import Warp
-from gp_inverse.learning.judging.validation import doubt, recent_errors
+from gp_inverse.learning.judging.validation import believable_error, doubt, recent_errors
 from gp_inverse.noise.likelihood import Likelihood
 from gp_inverse.surrogates.residual import tuning
 
@@ -148,6 +148,14 @@ def test_a_stalled_poor_fit_is_first_reheated():
     assert len(reheated) == 8
     assert np.median(widths) > 10
     assert np.median(abs(np.log(reheated / decay.truth))) < 0.5  # The prior is far wider.
+
+
+@pytest.mark.parametrize(("before", "believed"), [(0.2, 0.1), (6.0, 2.0)])
+def test_an_error_is_not_believed_to_fall_steeply_in_one_round(before, believed):
+    signs = torch.tensor([-1.0, 0.0, 1.0]).double()
+    checks = torch.zeros(6, 5).double()
+    checks[:3, 0], checks[3:, 0], checks[:, 1] = 4, 5, torch.cat([before * signs, 0.1 * signs])
+    assert believable_error(0.1 * signs, checks, 5) == pytest.approx(believed)
 
 
 @pytest.mark.parametrize(("share", "passes"), [(0.05, True), (0.2, False), (0.5, False)])

@@ -27,12 +27,12 @@ from gp_inverse.learning.judging.stopping import EXPLORING, StopRule
 from gp_inverse.learning.judging.validation import (
     Accuracy,
     are_stale,
+    believable_error,
     check_fresh_runs,
     check_held_out_runs,
     doubt,
     no_checks,
     recent_errors,
-    spread,
 )
 from gp_inverse.learning.sampling.posterior import sample_posterior
 from gp_inverse.learning.state import Snapshot, State
@@ -96,7 +96,7 @@ class Rounds:
             found = survey(fit, self.surrogate, posterior.points, runs)
         boundary = examine_boundary(fit, posterior.points, posterior.search, usable)
         blind = self._blind_search(fit, posterior.points)
-        accuracy = Accuracy(spread(errors), len(errors))
+        accuracy = Accuracy(believable_error(errors, checks, number), len(errors))
         scatter = ScatterFinding()
         if self.surrogate.smooths_scatter and self.rule.validate and not len(blind):
             scatter = examine_scatter(fit, is_accurate=accuracy.error <= limit)
@@ -170,14 +170,15 @@ class Rounds:
         latest, count = state.latest, self.rule.fresh_runs
         limit = self.rule.error_limit(self.space.dim)
         rows = check_held_out_runs(fit, self.surrogate, latest.points, latest.number, count, limit)
+        checks = torch.cat([state.checks[state.checks[:, 0] < latest.number], rows])
         errors = recent_errors(rows, latest.number, count)
+        error = believable_error(errors, checks, latest.number)
         share = state.history[-1].marginal_share
-        if not share and tuning.LARGEST_MOVE < spread(errors) <= limit:
+        if not share and tuning.LARGEST_MOVE < error <= limit:
             share = marginal_share(fit, latest.points)
         record = replace(
-            state.history[-1], error=spread(errors), fresh_runs=len(errors), marginal_share=share
+            state.history[-1], error=error, fresh_runs=len(errors), marginal_share=share
         )
-        checks = torch.cat([state.checks[state.checks[:, 0] < latest.number], rows])
         return replace(state, history=[*state.history[:-1], record], checks=checks)
 
     def _blind_search(self, fit: Fit, posterior: Tensor) -> Tensor:

@@ -59,6 +59,14 @@ def recent_errors(checks: Tensor, number: int, at_least: int) -> Tensor:
     return window[:, 1] - window[:, 2]
 
 
+def believable_error(errors: Tensor, checks: Tensor, number: int) -> float:
+    """The spread of round `number`'s `errors`. A steep fall in one round is often the luck of a
+    few runs, so the round before sets a floor."""
+    count = max(3, int((checks[:, 0] == number - 1).sum()))
+    floor = spread(recent_errors(checks, number - 1, count)) / tuning.CLOSE
+    return floor if floor > spread(errors) else spread(errors)
+
+
 def surprises(checks: Tensor, count: int) -> Tensor:
     """The latest errors of fits that allowed for scatter, each over the size that was expected."""
     _, predicted, true, _, sd = checks[checks[:, 4] > 0][-count:].T
