@@ -20,7 +20,7 @@ def marginal_share(fit: Fit, posterior: Tensor) -> float:
     if fit.acquisition.error_covariance is None:
         return 0.0
     points = posterior[: tuning.marginal_draws(posterior.shape[1])]
-    return _share(fit, points, fit.acquisition.error_covariance(points))
+    return max(tuning.LEAST_SHARE, _share(fit, points, fit.acquisition.error_covariance(points)))
 
 
 def _share(fit: Fit, points: Tensor, errors: Tensor) -> float:
