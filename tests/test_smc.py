@@ -144,6 +144,29 @@ def test_a_lost_mode_gets_its_weight_from_one_planted_point(dim, share, seed):
     assert (x[:, 0] < 0).double().mean() == pytest.approx(share, abs=0.04)
 
 
+def test_a_collapsed_cloud_can_be_planted_in_and_widened():
+    def normal_of(width):
+        return lambda x: -0.5 * (x / width).square().sum(-1)
+
+    settings = gi.SMCSettings(chains=200, max_sweeps=1)
+    sampler = Sampler(Prior.of(standard_normal(2)), settings, seed=0)
+    origin = torch.zeros(1, 2).double()
+    cloud = sampler.planted(sampler.from_points(origin.expand(1600, 2), normal_of(0.1)), origin)
+    x = sampler.points(cloud)
+    assert x[x[:, 0] != 0].std() == pytest.approx(0.1, rel=0.25)
+    narrow = 1e-12 * torch.from_numpy(np.random.default_rng(0).standard_normal((1600, 2)))
+    cloud = sampler.temper(sampler.from_points(narrow, normal_of(1e-12)), normal_of(0.1))
+    assert cloud.exponents[-1] == 1 and sampler.points(cloud).std() > 1e-8
+
+
+def test_planting_keeps_to_a_constraint():
+    prior = Prior.of(standard_normal(2), constraint=lambda x: x[:, 0] < x[:, 1])
+    sampler = Sampler(prior, gi.SMCSettings(chains=200, max_sweeps=1), seed=0)
+    cloud = sampler.temper(sampler.from_prior(), lambda x: -50 * x.square().sum(-1))
+    x = sampler.points(sampler.planted(cloud, torch.tensor([[0.0, 1e-3]]).double()))
+    assert (x[:, 0] < x[:, 1]).all() and x.abs().max() < 0.6
+
+
 @pytest.mark.parametrize("has_gradients", [True, False])
 def test_a_leap_saves_the_temperatures_and_keeps_the_posterior(has_gradients, device):
     rng = np.random.default_rng(0)

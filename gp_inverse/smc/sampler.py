@@ -135,6 +135,7 @@ class Sampler:
             is_cautious = mixer.stretching and mixer.gradients is None
             kept_share = settings.ess_fraction ** (tuning.CAUTIOUS_POWER if is_cautious else 1)
             increment = min(pace, next_increment(particles.log_gain, remaining, kept_share))
+            increment = remaining if remaining < tuning.LAST_INCREMENT else increment
             exponent = 1.0 if increment == remaining else exponents[-1] + increment
             log_weights, before, towards = increment * particles.log_gain, particles, target
             if exponent == 1 and cloud.log_likelihood is not None:
@@ -174,8 +175,7 @@ class Sampler:
         goal = cloud.log_likelihood
         assert goal is not None
         start = self._normal_about(point, cloud, tuning.PLANTED_WIDTH)
-        found = nearby_normal(partial(self._evaluate, None, goal), start, self._generator)
-        local = self.temper(self._from_normal(found or start), goal).particles
+        local = self.temper(self._from_normal(start), goal).particles
         count = math.ceil(tuning.PLANTED_SHARE * len(cloud.particles.position))
         extra = local.take(resample(torch.ones_like(local.log_gain), count, self._generator))
         mixer = replace(cloud.mixer, block_correlation=1.0)  # so that its mixture may grow
@@ -225,9 +225,13 @@ class Sampler:
         return Evidence(found.log - mass.log, math.hypot(found.error, mass.error))
 
     def _normal_about(self, point: Tensor, cloud: Cloud, width: float) -> Normal:
-        some = cloud.particles.position[: tuning.TAIL_POINTS]
-        low, high = some.quantile(point.new_tensor([0.3, 0.7]), 0)
-        return Normal(self._prior.to_free(point)[0], (width * (high - low) / 2).diag())
+        prior, ends = self._prior, point.new_tensor([0.3, 0.7])
+        own, of_prior = (
+            position[: tuning.TAIL_POINTS].quantile(ends, 0).diff(dim=0)[0] / 2
+            for position in (cloud.particles.position, prior.to_free(prior.reference_draws))
+        )
+        widths = torch.maximum(width * own, tuning.NARROWEST_START * of_prior)
+        return Normal(prior.to_free(point)[0], widths.diag())
 
     def _from_normal(self, start: Normal) -> Cloud:
         prior, whitener = self._prior, torch.linalg.inv_ex(start.axes)[0]
@@ -237,8 +241,9 @@ class Sampler:
             return -((free - start.mean) @ whitener).square().sum(-1) / 2 - prior.from_free(free)[1]
 
         count = self._settings.chains * (self._settings.steps + 1)
-        draws = start.at(normal((count, prior.dim), self._generator))
-        return self.from_points(prior.from_free(draws)[0], over_the_prior)
+        x, log_prior = prior.from_free(start.at(normal((count, prior.dim), self._generator)))
+        allowed = resample(log_prior.isfinite().double(), count, self._generator)
+        return self.from_points(x[allowed], over_the_prior)
 
     def _mixed(
         self,

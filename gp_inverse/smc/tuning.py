@@ -13,6 +13,7 @@ CAUTIOUS_POWER = 0.3  # of the ESS fraction, when stretching: heavy-tailed weigh
 # If the likelihood still rises after a step, the weights missed a tail. The step is taken back.
 RETREAT, RECOVERY = 3.0, 1.5  # the longest step is divided by one, and then regrows by the other
 LEAST_PACE = 0.01  # of the exponent. Below it only more sweeps can help
+LAST_INCREMENT = 1e-13  # a cloud that widens nears exponent 1 by steps that rounding would lose
 
 # The Crank-Nicolson move
 TARGET_ACCEPTANCE = 0.35  # between the optima of a random walk in many dimensions and in one
@@ -41,6 +42,7 @@ PROBED_POINTS, PROBING_STEP, SLOPE_TOLERANCE = 16, 1e-3, 0.2  # of the test for 
 
 # The normal start
 NEWTON_STEPS, NEWTON_PAIRS_PER_DIMENSION = 14, 2  # twice the draws that fix a quadratic's curvature
+NARROWEST_START = 1e-4  # of the prior's width: a cloud may have collapsed, and widening is slow
 CLOSE_ENOUGH = 1.5  # the sd of the log weights: two temperatures cover that
 FLATTEST_CURVATURE = 0.3  # relative to the present normal: below it, an estimate is mostly noise
 WIDTH_DAMPING = 0.6  # the share of the way to the new widths, in logs, which averages that noise
