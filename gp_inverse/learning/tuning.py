@@ -11,6 +11,7 @@ KEPT_CANDIDATES = 2000  # for several batches, between two fits
 FINAL_DRAWS, INTERIM_DRAWS = 10_000, 5000  # of a result, and of one that a later round replaces
 ROUND_THINNING, INTERIM_THINNING, FINAL_THINNING = 6, 4, 20  # at most, for chains that mix slowly
 ROUND_MEMORY, ROUND_BRIDGE_DRAWS = 0.2, 800  # a result mixes on, and has an evidence of its own
+WARM_START_DIMENSIONS = 16  # from here on, tempering from the prior takes millions of calls
 WARM_VARIANCE = 2.0  # times d, of the log density over a warm start: about a width off per axis
 BEST_RUNS = 4  # put among the particles, so that a narrow mode is not lost
 LOST_MODES = 3  # that hold a run, and are put back in one round
@@ -38,10 +39,7 @@ KNOWN_DRAWS = 1000  # of the posterior, that other places are compared with
 NEGLIGIBLE_DENSITY = 5.0  # below the posterior's least likely draws, a place carries no mass
 OPTIMISTS_SLACK = 30.0  # a surrogate errs most where it has seen least
 VALLEY_DEPTH = 2.0  # a shallower dip does not part two modes
-SAME_OPTIMUM, SAME_LEAD = (
-    0.15,
-    1.0,
-)  # descents that end this close have found one mode, or one basin
+SAME_OPTIMUM, SAME_LEAD = 0.15, 1.0  # descents that end this close share a mode, or a basin
 KNOWN_EVERYWHERE = 0.01  # the uncertainty at a prior draw, over its depth below the posterior
 TESTED_DRAWS = 200  # of which nineteen in twenty must be known so well
 WIDEST_GAP = 1.0  # between the runs, along any one parameter, in normal scores of its prior
@@ -156,7 +154,6 @@ CHEAP_LEADS = 12  # of the places that the fine study would explore, in each rou
 CHEAP_ERROR_SHARE = 0.2  # of the error limit: below it, its emulator needs no more runs
 CHEAP_PROBES, RARE_FAILURES = 300, 0.01  # one that fails more often is not called directly
 CHEAP_ROUNDING = 1e-4  # relative: a float32 model may differ so much with its place in a batch
-WARM_START_DIMENSIONS = 16  # from here on, tempering from the prior takes millions of calls
 BLOCK_SIGMA = 2.0  # of the log of the cheap outputs' weight among the correction's inputs
 CORRECTION_EVALUATIONS = 80  # it has six hyperparameters
 HOPED_ERRORS, NINTH_DECILE = 3.0, 1.28  # standard deviations: for an optimist, and for `doubt`

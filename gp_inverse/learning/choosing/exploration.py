@@ -90,8 +90,7 @@ def _unseen_gaps(fit: Fit, land: Landscape, draws: Tensor) -> Tensor:
     if (fit.acquisition.uncertainty(draws) / depth).quantile(0.95) <= tuning.KNOWN_EVERYWHERE:
         return draws[:0]
     x = filling_the_gaps(space.parameters, fit.all_x, land.known[0, : space.dim])
-    gaps = space.with_levels(x, land.levels)
-    return gaps[fit.crossing(gaps) < 0.5] if fit.region else gaps
+    return fit.likely_to_work(space.with_levels(x, land.levels))
 
 
 def _is_open(fit: Fit, land: Landscape, deflation: Deflation, leads: Leads, explored: int) -> bool:

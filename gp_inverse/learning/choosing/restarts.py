@@ -43,13 +43,14 @@ def restart_points(
         if has_stalled(data := space.training_data(current, fit.levels), 2 * initial):
             # One that ends on a worse fit is no evidence against a better one.
             shortfall = 2 * float(fit.values.max() - data.log_likelihood.max())
-            as_good, current = as_good + (shortfall <= tuning.AS_GOOD * fit.misfit + space.dim), []
+            as_good += shortfall <= tuning.AS_GOOD * fit.misfit + space.dim
+            current = []
     if as_good >= tuning.RESTARTS:
         return None
     seed = derive_seed(fit.seed, "restart")
     if len(current) < initial:
         draws = space.with_levels(space.parameters.sample(20 * count, seed), fit.levels)
-        return (draws[fit.crossing(draws) < 0.5] if fit.region else draws)[:count]
+        return fit.likely_to_work(draws)[:count]
 
     data = space.training_data(current, fit.levels)
     own = surrogate.fit(data, surrogate.fit(data, {}, seed).memory, seed)
@@ -76,8 +77,7 @@ def _off_the_plateau(fit: Fit, posterior: Tensor, count: int) -> Tensor:
     low, high = x.quantile(x.new_tensor([0.01, 0.99]), 0)
     moved = torch.where(is_loose, draws, x)
     is_outside = (is_loose & ((moved < low) | (moved > high))).any(-1)
-    points = space.with_levels(moved[is_outside], fit.levels)
-    points = points[fit.crossing(points) < 0.5] if fit.region else points
+    points = fit.likely_to_work(space.with_levels(moved[is_outside], fit.levels))
     pool = points[: tuning.CHOICES_PER_RUN * count]
     return pool[list(fit.acquisition.select(pool, count, x[:0]))] if len(pool) > count else pool[:0]
 

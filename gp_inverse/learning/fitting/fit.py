@@ -90,6 +90,10 @@ class Fit:
         """0 at a failing region's last success, 1 at its first failure."""
         return self.region.crossing(self.space.features(points))
 
+    def likely_to_work(self, points: Tensor) -> Tensor:
+        """Those of the points that lie outside every failing region."""
+        return points[self.crossing(points) < 0.5] if self.region else points
+
     def masked(self, log_likelihood: LogLikelihood, limit: float) -> LogLikelihood:
         """`log_likelihood`, but -inf from this `crossing` on."""
         return partial(self._masked, log_likelihood, limit) if self.region else log_likelihood

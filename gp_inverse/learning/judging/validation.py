@@ -64,7 +64,8 @@ def believable_error(errors: Tensor, checks: Tensor, number: int) -> float:
     few runs, so the round before sets a floor."""
     count = max(3, int((checks[:, 0] == number - 1).sum()))
     floor = spread(recent_errors(checks, number - 1, count)) / tuning.CLOSE
-    return floor if floor > spread(errors) else spread(errors)
+    error = spread(errors)
+    return floor if floor > error else error  # Either may be NaN.
 
 
 def surprises(checks: Tensor, count: int) -> Tensor:

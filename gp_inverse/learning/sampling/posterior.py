@@ -71,9 +71,9 @@ def sample_posterior(
         ):
             cloud = sampler.from_prior()  # Nearly all of the cloud is about to be ruled out.
         cloud = reach(cloud, fit.reported)
-    if refine and fit.acquisition.residuals:
-        cloud = _with_lost_modes(fit, sampler, cloud)
     if refine:
+        if fit.acquisition.residuals:
+            cloud = _with_lost_modes(fit, sampler, cloud)
         chains = max(tuning.FINAL_CHAINS, settings.chains)
         cloud = sampler.refine(
             cloud,
