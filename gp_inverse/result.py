@@ -39,6 +39,7 @@ class Round:
             likelihood's. It is 0 unless twin runs have shown enough to matter.
         is_smoothed: Whether they show all that the surrogate smooths over. `error` is then that
             of the trend.
+        is_rough: Whether the posterior was sampled only well enough to choose runs.
         autocorrelation: What was left in the sampler's chains. Near 1, they did not mix.
         seconds: Our own time for the round, without the simulator's.
         diagnostics: The surrogate's own, such as NUTS's `divergences` and `effective_sample_size`.
@@ -58,6 +59,7 @@ class Round:
     marginal_share: float = 0.0
     scatter: float = 0.0
     is_smoothed: bool = False
+    is_rough: bool = False
     autocorrelation: float
     log_evidence: float
     seconds: float

@@ -10,6 +10,7 @@ import gp_inverse as gi
 from gp_inverse.learning.batches import Batches
 from gp_inverse.learning.choosing.design import filling_the_gaps, reaching_the_tails
 from gp_inverse.numerics.randomness import CPU
+from gp_inverse.surrogates.misfit import is_stuck
 from scripts.benchmarks.rival_modes import two_peaks
 
 TIMES = np.linspace(0, 5, 12)
@@ -108,6 +109,30 @@ def test_a_stalled_fit_looks_beyond_the_plateau_of_a_loose_parameter():
     )
     assert result.converged and not result.warnings
     assert result.samples.mean(0).tolist() == pytest.approx([0.5, -1.6], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("chance", "stalled_for", "expected"),
+    [(1e-6, 15, True), (1e-3, 15, False), (1e-3, 45, True), (0.3, 200, False)],
+)
+def test_a_doubtful_fit_gets_restarts_only_after_a_long_stall(chance, stalled_for, expected):
+    count = 30
+    problem = gi.InverseProblem(
+        np.sum, Normal(torch.zeros(2), 1.0), np.zeros(count), gi.GaussianNoise(1.0)
+    )
+    misfits = stats.chi2.isf(chance, count) + np.r_[900.0, 0.0, np.ones(stalled_for)]
+    x = np.random.default_rng(0).normal(size=(len(misfits), 2))
+    outputs = np.sqrt(misfits / count)[:, None].repeat(count, 1)
+    seen = []
+
+    class Watching(gi.ResidualGP):
+        def fit(self, data, memory, seed):
+            seen.append(is_stuck(data))
+            raise InterruptedError
+
+    with pytest.raises(InterruptedError):
+        gi.ActiveLearner(problem, method=Watching(), seed=0, earlier_runs=(x, outputs)).result()
+    assert seen[0] == expected
 
 
 def test_batches_are_short_only_while_the_posterior_jumps_and_never_idle_a_worker():

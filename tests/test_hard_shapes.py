@@ -15,7 +15,7 @@ from gp_inverse.emulator.links import Links
 from gp_inverse.emulator.warp import Warp
 from gp_inverse.learning.judging.validation import believable_error, doubt, recent_errors
 from gp_inverse.noise.likelihood import Likelihood
-from gp_inverse.surrogates.residual import tuning
+from gp_inverse.surrogates.residual import emulation, tuning
 
 TIMES = np.linspace(0, 10, 20)
 
@@ -26,6 +26,59 @@ def test_a_warp_runs_from_the_identity_to_the_log():
     bent = warp(x, torch.ones(2, dtype=torch.float64)).detach()
     np.testing.assert_allclose(bent[:, 0], x[:, 0] - 1, atol=1e-5)
     np.testing.assert_allclose(bent[:, 1], 3 * ((x[:, 1] + 2) / 3).log(), atol=1e-5)
+
+
+@pytest.mark.parametrize("place", [-0.9, -0.01, 0.6, 1.0])
+@pytest.mark.parametrize("steepness", [1e2, 1e6])
+def test_a_step_in_a_warp_is_moved_clear_of_the_best_runs(place, steepness, device):
+    """The columns: a step among them, a gentle bend there, a step far off, and a log at the end
+    of all the runs."""
+    warp = Warp(4).to(device)
+    places = torch.tensor([place, place, 2.5, -1.01], dtype=torch.float64, device=device)
+    steep = places.new_tensor([steepness, 3.0, steepness, steepness])
+    warp.tilt.data = (-steep * places).asinh()
+    warp.log_rate.data = (steep / warp.tilt.data.cosh()).log()
+    near = torch.linspace(-1, 1, 401).to(places)[:, None].repeat(1, 4)
+    runs, origin = torch.cat([near, places.new_tensor([[-3, -3, -3, 3], [3] * 4])]), near[250]
+    before = warp(near, origin).detach()
+    warp.clear_steps(runs, near)
+    after = warp(near, origin).detach()
+    slopes = after[:, 0].diff()
+    assert 0 < slopes.max() < 12 * slopes.min()
+    assert torch.equal(after[:, 1:], before[:, 1:])
+
+
+def test_a_study_clears_a_remembered_step_that_would_cut_its_posterior(monkeypatch):
+    line, fit = Linear(), emulation.fit_emulator
+    exact = line.draws()
+
+    def with_a_step(emulator, *arguments, **options):
+        report = fit(emulator, *arguments, **options)
+        inputs = emulator.input_map
+        inputs.warp, place = Warp(2), inputs.features_of(torch.from_numpy(exact))[:, 0].mean()
+        inputs.warp.tilt.data[0] = tilt = (-1e12 * place).asinh()
+        inputs.warp.log_rate.data[0] = (1e12 / tilt.cosh()).log()
+        steps.append(place)
+        return report
+
+    steps = []
+    monkeypatch.setattr("gp_inverse.surrogates.residual.surrogate.fit_emulator", with_a_step)
+    x = np.concatenate([exact[:150], np.random.default_rng(0).normal(size=(6, 2))])
+    learner = gi.ActiveLearner(
+        line.problem(), seed=0, earlier_runs=(x, [line(row) for row in x]), smc=LIGHT["smc"]
+    )
+    inputs = learner.result().emulator.input_map
+    features = inputs.features_of(torch.from_numpy(exact))[:, 0]
+    place = -inputs.warp.tilt[0].tanh() / inputs.warp.log_rate[0].exp()
+    assert steps and abs(place - features.mean()) > 2 * features.std()
+
+
+def test_a_roughly_sampled_posterior_is_never_called_converged():
+    history = gi.solve(Linear().problem(), max_calls=40, seed=0, progress=False).history
+    rough = [*history[:-1], replace(history[-1], is_rough=True)]
+    assert history[0].is_rough and not gi.StopRule().objections(history, 2)
+    assert "roughly" in gi.StopRule().objections(rough, 2)[0]
+    assert not gi.StopRule(validate=False).objections(rough, 2)
 
 
 def test_a_learnt_scale_straightens_a_curved_valley(monkeypatch):

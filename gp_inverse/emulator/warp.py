@@ -28,6 +28,22 @@ class Warp(gpytorch.Module):
     def forward(self, features: Tensor, origin: Tensor) -> Tensor:
         return bend(features, origin, self.log_rate, self.tilt)
 
+    @torch.no_grad()
+    def clear_steps(self, features: Tensor, near: Tensor) -> None:
+        """Move each bend that is a step between the runs' (N, d) `features` clear of the `near`
+        ones. Beyond a step the GP knows nothing, so a posterior would end there for good."""
+        low, high = near.aminmax(dim=0)
+        middle, span = (low + high) / 2, high - low
+        rate, reach = self.log_rate.exp(), tuning.STEP_REACH * span
+        place, steepness = -self.tilt.tanh() / rate, rate * self.tilt.cosh()
+        parts_runs = (features < place).any(0) & (features > place).any(0)
+        is_step = parts_runs & (steepness * span > tuning.STEP_SHARPNESS)
+        is_in_the_way = is_step & ((place - middle).abs() < reach)
+        tilt = (-steepness * (middle + reach.copysign(place - middle))).asinh()
+        log_rate = (steepness / tilt.cosh()).log()
+        self.log_rate.copy_(torch.where(is_in_the_way, log_rate, self.log_rate))
+        self.tilt.copy_(torch.where(is_in_the_way, tilt, self.tilt))
+
 
 def bend(features: Tensor, origin: Tensor, log_rate: Tensor, tilt: Tensor) -> Tensor:
     """It is zero at `origin`, and has a slope of one there."""

@@ -120,6 +120,7 @@ class Rounds:
             open_edge=len(boundary.probes) > 0,
             failures_unclear=boundary.failures_unclear,
             flat=len(blind) > 0,
+            is_rough=not (fine or self.smc),
             autocorrelation=posterior.autocorrelation,
             log_evidence=posterior.evidence.log + space.log_constant,
             seconds=time.perf_counter() - started,

@@ -45,7 +45,7 @@ TESTED_DRAWS = 200  # of which nineteen in twenty must be known so well
 WIDEST_GAP = 1.0  # between the runs, along any one parameter, in normal scores of its prior
 PATIENCE = 4  # exploring runs without a gain, after which another is unlikely
 GAIN = 0.7  # a run gains if it cuts the gap to the best log posterior to this share
-RESTARTS, MOST_RESTART_RUNS = 2, 130  # a model that cannot fit its data pays for all of them
+RESTARTS = 2  # that end as well as the best. A model that cannot fit its data pays for them
 LOOSE = 0.25  # of the prior's spread: a posterior so wide lies on a plateau
 AS_GOOD = 0.1  # a restart counts if its misfit ends within this share of the best
 
@@ -53,6 +53,11 @@ AS_GOOD = 0.1  # a restart counts if its misfit ends within this share of the be
 def reheating_runs(dim: int) -> int:
     """Enough to follow a valley for some way in each direction."""
     return min(6 * dim, 48)
+
+
+def most_restart_runs(other_runs: int) -> int:
+    """A study that goes on and on gets more. They come in steps, so that it can stop between."""
+    return 130 * (1 + other_runs // 200)
 
 
 def least_exploration_runs(dim: int) -> int:

@@ -11,6 +11,7 @@ from torch import Tensor
 from gp_inverse.surrogates.interface import TrainingData
 
 _CHANCE = 1e-4  # that a sound fit is called poor
+_DOUBTFUL, _DOUBTFUL_PATIENCE = 0.02, 3  # or doubtful, which must stall so many times as long
 # The correlation between neighbouring residuals, less this many standard errors, must exceed
 # this floor. Below it, a pattern narrows the posterior by less than a sixth.
 _PATTERN_SIGMAS, _PATTERN_FLOOR = 3.1, 0.15
@@ -37,7 +38,7 @@ def _best_fit(data: TrainingData) -> _BestFit | None:
     return _BestFit(scores, data.noise.group_of() + 1)
 
 
-def relative_misfit(data: TrainingData) -> float | None:
+def relative_misfit(data: TrainingData, chance: float = _CHANCE) -> float | None:
     """The best run's residuals over the stated noise, if they are too large to be chance.
 
     An inferred Gaussian level cannot tell, since it grows to fit.
@@ -46,7 +47,7 @@ def relative_misfit(data: TrainingData) -> float | None:
         return None
     known = fit.residuals[fit.group == 0] if data.noise is None else fit.residuals
     misfit = float(known @ known)
-    if not len(known) or misfit < scipy.stats.chi2.isf(_CHANCE, len(known)):
+    if not len(known) or misfit < scipy.stats.chi2.isf(chance, len(known)):
         return None
     # Other noise is never quite its model, and among many observations that alone would show.
     size = math.sqrt(misfit / len(known))
@@ -123,5 +124,10 @@ def has_stalled(data: TrainingData, patience: int) -> bool:
 
 
 def is_stuck(data: TrainingData) -> bool:
-    """On a poor fit that has stopped improving."""
-    return fits_poorly(data) and has_stalled(data, 3 * data.x.shape[1] + 8)
+    """On a poor fit that has stopped improving, or on a doubtful one that has for so long that
+    most studies would have converged."""
+    patience = 3 * data.x.shape[1] + 8
+    if fits_poorly(data):
+        return has_stalled(data, patience)
+    is_doubtful = relative_misfit(data, _DOUBTFUL) is not None
+    return is_doubtful and has_stalled(data, _DOUBTFUL_PATIENCE * patience)

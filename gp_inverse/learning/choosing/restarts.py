@@ -33,7 +33,7 @@ def restart_points(
     if len(spent) < reheating:
         reheated, redrawn = _reheated(fit, count), _off_the_plateau(fit, posterior, count)
         return torch.stack([redrawn, reheated], 1).flatten(0, 1) if len(redrawn) else reheated
-    if len(spent) >= tuning.MOST_RESTART_RUNS:
+    if len(spent) >= tuning.most_restart_runs(len(runs) - len(spent)):
         return None
     as_good, current, successes = 0, [], set(fit.successes)
     for run in (run for run in spent[reheating:] if run in successes):

@@ -85,6 +85,8 @@ class StopRule:
             found.append("no run succeeded in the last round")
         elif not latest.change < self.tolerance:
             found.append(f"the posterior changed by {latest.change:.2g} in the last round")
+        if self.validate and latest.is_rough and not found:
+            found.append("the posterior has only just settled, and was sampled roughly")
         return found
 
 

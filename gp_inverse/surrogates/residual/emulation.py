@@ -90,6 +90,15 @@ def with_a_warp(emulator: Emulator) -> tuple[Emulator, dict[str, float]] | None:
     return (warped, report) if gain > tuning.WARP_GAIN * runs * components else None
 
 
+def clear_steps(emulator: Emulator) -> None:
+    """Move those of its warp out of the posterior."""
+    input_map = emulator.input_map
+    assert isinstance(input_map, KernelInputs)
+    if input_map.warp is not None:
+        features = input_map.features_of(emulator.x)
+        input_map.warp.clear_steps(features, features[emulator.remoteness <= 1])
+
+
 def memory_of(emulator: Emulator, projection: Projection) -> Memory:
     modes = {name: part.vector() for name, part in _parts(emulator).items()}
     return modes | {"stiff_axes": _stiff_axes(emulator, projection)}

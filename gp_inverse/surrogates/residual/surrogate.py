@@ -22,6 +22,7 @@ from gp_inverse.surrogates.residual.any_noise import AnyNoise, expand
 from gp_inverse.surrogates.residual.approximation import ResidualApproximation
 from gp_inverse.surrogates.residual.emulation import (
     build_emulator,
+    clear_steps,
     fit_emulator,
     memory_of,
     with_a_warp,
@@ -95,6 +96,8 @@ class ResidualGP(Surrogate):
         if is_first_chance or reviewed == len(data.x):
             reviewed = len(data.x)
             emulator, report = with_a_warp(emulator) or (emulator, report)
+        if not fits_poorly(data):  # Until then, a step helps by setting wild runs apart.
+            clear_steps(emulator)
         likelihood, link = put_on_top(emulator), data.x.new_tensor([KINDS.index(kind), reviewed])
         return ResidualApproximation(
             emulator=emulator,
