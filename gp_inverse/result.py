@@ -30,6 +30,7 @@ class Round:
             `fresh_runs` posterior draws. Each was predicted by a fit that had not seen it.
         marginal_share: Times `error`, how far that may move a marginal, in standard deviations.
             It is 0 where it was not worked out.
+        expected_error: What the surrogate itself expects `error` to be, or likewise 0.
         doubt: The spread of the surrogate's own uncertainty over the posterior.
         open_leads: Whether exploration has more to do.
         open_edge: Whether the edge of a failing region needs more runs.
@@ -57,6 +58,7 @@ class Round:
     failures_unclear: bool
     flat: bool = False
     marginal_share: float = 0.0
+    expected_error: float = 0.0
     scatter: float = 0.0
     is_smoothed: bool = False
     is_rough: bool = False

@@ -10,7 +10,7 @@ from helpers import standard_normal
 from scipy import stats
 
 import gp_inverse as gi
-from gp_inverse.learning.judging.marginals import marginal_share
+from gp_inverse.learning.judging.marginals import error_outlook
 from gp_inverse.smc.chains import Particles
 from gp_inverse.smc.hamiltonian import Hamiltonian, has_gradients
 
@@ -69,10 +69,23 @@ def test_an_error_in_one_parameter_counts_for_more_than_one_in_all():
 
     def share(columns):
         acquisition = gi.Acquisition(error_covariance=lambda x: x[:, columns] @ x[:, columns].T)
-        return marginal_share(
-            SimpleNamespace(acquisition=acquisition, scatter=None, seed=0), points
-        )
+        fit = SimpleNamespace(acquisition=acquisition, scatter=None, seed=0)
+        return error_outlook(fit, points, limit=1.0).marginal_share
 
     # The medians of one normal's size, and of the largest of 25 that are a fifth as wide.
     assert share(slice(1)) == pytest.approx(stats.halfnorm.median(), rel=0.15)
     assert share(slice(None)) == pytest.approx(stats.halfnorm.ppf(0.5 ** (1 / 25)) / 5, rel=0.15)
+
+
+def test_the_expected_error_leaves_out_a_common_offset_and_caps_a_few_unsure_draws():
+    points = torch.tensor(np.random.default_rng(0).standard_normal((400, 2)))
+
+    def expected(covariance):
+        acquisition = gi.Acquisition(error_covariance=lambda x: covariance)
+        fit = SimpleNamespace(acquisition=acquisition, scatter=None, seed=0)
+        return error_outlook(fit, points, limit=0.5).expected_error
+
+    plain = 0.09 * torch.eye(400, dtype=torch.float64)
+    assert expected(plain + 100.0) == pytest.approx(0.3, rel=0.01)
+    plain[:4, :4] *= 1e3
+    assert expected(plain) == pytest.approx(math.sqrt(0.99 * 0.09 + 0.01), rel=0.02)

@@ -81,6 +81,14 @@ def test_a_roughly_sampled_posterior_is_never_called_converged():
     assert not gi.StopRule(validate=False).objections(rough, 2)
 
 
+def test_a_lucky_test_does_not_pass_an_error_that_the_surrogate_expects_to_be_larger():
+    history = gi.solve(Decay().problem(), max_calls=60, seed=0, progress=False).history
+    rule, last = gi.StopRule(), history[-1]
+    assert last.expected_error > 0 and not rule.objections(history, 2)
+    lucky = replace(last, error=0.01, expected_error=0.9 * rule.error_limit(2))
+    assert "unsure" in rule.objections([*history[:-1], lucky], 2)[0]
+
+
 def test_a_learnt_scale_straightens_a_curved_valley(monkeypatch):
     def model(x):
         return np.log(x[..., :1] * x[..., 1:]) * [1, 0.5]

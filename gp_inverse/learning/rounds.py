@@ -17,7 +17,7 @@ from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.learning.fitting.screening import screened
 from gp_inverse.learning.fitting.space import Space
 from gp_inverse.learning.judging.flatness import flatness
-from gp_inverse.learning.judging.marginals import marginal_share
+from gp_inverse.learning.judging.marginals import error_outlook
 from gp_inverse.learning.judging.scatter import (
     ScatterFinding,
     accuracy_of_the_trend,
@@ -104,7 +104,6 @@ class Rounds:
         if scatter.is_confirmed:
             accuracy = accuracy_of_the_trend(fit, posterior.points, checks, self.rule.fresh_runs)
             informative = informative_points(fit, posterior.points)
-        may_move = tuning.LARGEST_MOVE < accuracy.error <= limit
         record = Round(
             number=number,
             calls=sum(run.counts_as_call for run in runs),
@@ -112,7 +111,6 @@ class Rounds:
             change=cs_divergence(posterior.points, last[0].latest.points) if last else math.nan,
             error=accuracy.error,
             fresh_runs=accuracy.fresh_runs,
-            marginal_share=marginal_share(fit, posterior.points) if may_move else 0.0,
             scatter=scatter.share,
             is_smoothed=scatter.is_confirmed,
             doubt=doubt(fit.acquisition.uncertainty(posterior.search[:500]), limit),
@@ -128,7 +126,7 @@ class Rounds:
         )
         latest = Snapshot(number, [run.index for run in runs], memory, levels, posterior.points)
         state = State(
-            history=[*history, record],
+            history=[*history, self._with_outlook(record, fit, posterior.points)],
             latest=latest,
             confirmed=confirmed,
             memory=dict(fit.approximation.memory),
@@ -174,13 +172,17 @@ class Rounds:
         checks = torch.cat([state.checks[state.checks[:, 0] < latest.number], rows])
         errors = recent_errors(rows, latest.number, count)
         error = believable_error(errors, checks, latest.number)
-        share = state.history[-1].marginal_share
-        if not share and tuning.LARGEST_MOVE < error <= limit:
-            share = marginal_share(fit, latest.points)
-        record = replace(
-            state.history[-1], error=error, fresh_runs=len(errors), marginal_share=share
-        )
+        record = replace(state.history[-1], error=error, fresh_runs=len(errors))
+        record = self._with_outlook(record, fit, latest.points)
         return replace(state, history=[*state.history[:-1], record], checks=checks)
+
+    def _with_outlook(self, record: Round, fit: Fit, posterior: Tensor) -> Round:
+        """It is worked out once, and only where the error would pass without it."""
+        limit = self.rule.error_limit(self.space.dim)
+        if record.marginal_share or not record.error <= limit:
+            return record
+        share, expected = error_outlook(fit, posterior, limit)
+        return replace(record, marginal_share=share, expected_error=expected)
 
     def _blind_search(self, fit: Fit, posterior: Tensor) -> Tensor:
         """(n, d + g) points, and none once the runs have seen the simulator respond."""

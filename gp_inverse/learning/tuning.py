@@ -107,6 +107,7 @@ HOPE = 2.5  # times that uncertainty, or three standard deviations: a better run
 SCOUTS_PER_TEST = 2  # at most so many are left out, for each fresh run that counts
 LARGEST_MOVE = 0.18  # of a marginal, in its standard deviations: that is a divergence of 0.008
 LEAST_SHARE = 0.2  # of the error, on one marginal: among many, a GP is too sure of some
+OVERCONFIDENCE = 1.33  # times the expected error: a few runs can pass the test by luck
 PLAUSIBLE_ERRORS = 200  # that the median of the largest move is taken over
 UNMIXED = 0.9  # the autocorrelation at which the sampler's chains have hardly moved
 SAMPLING_CHANGE = 0.03  # between two rough samplings of one posterior, at most

@@ -1,4 +1,6 @@
-"""How much of the surrogate's error falls on the marginal that it moves the most."""
+"""The error that the surrogate itself expects, and how much of it falls on one marginal."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,22 +10,39 @@ from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.numerics.randomness import derive_seed, make_generator, normal
 
 
-def marginal_share(fit: Fit, posterior: Tensor) -> float:
-    """The largest move of a marginal, in its standard deviations, per unit of the error's spread.
+class ErrorOutlook(NamedTuple):
+    """As in `Round`. Both are 0 if the surrogate has no opinion."""
 
-    It is the median over errors that the surrogate finds plausible, and 0 if it has no opinion.
-    Reweighting draws by a small error moves each statistic by its covariance with that error.
-    """
-    if fit.scatter is not None:  # The error of a trend already has a margin.
+    marginal_share: float = 0.0
+    expected_error: float = 0.0
+
+
+def error_outlook(fit: Fit, posterior: Tensor, limit: float) -> ErrorOutlook:
+    """`limit` is the stop rule's, on the error."""
+    if fit.scatter is not None:  # The error of a trend is already the expected one, with a margin.
         points = posterior[: 2 * tuning.TREND_DRAWS]
-        return _share(fit, points, fit.scatter.error_covariance(points)) / tuning.LEAST_SURPRISE
+        share = _share(fit, points, fit.scatter.error_covariance(points))
+        return ErrorOutlook(share / tuning.LEAST_SURPRISE)
     if fit.acquisition.error_covariance is None:
-        return 0.0
+        return ErrorOutlook()
     points = posterior[: tuning.marginal_draws(posterior.shape[1])]
-    return max(tuning.LEAST_SHARE, _share(fit, points, fit.acquisition.error_covariance(points)))
+    errors = fit.acquisition.error_covariance(points)
+    share = max(tuning.LEAST_SHARE, _share(fit, points, errors))
+    return ErrorOutlook(share, _spread(errors, tuning.SCOUT * limit))
+
+
+def _spread(errors: Tensor, reach: float) -> float:
+    """About their mean, which moves only the evidence. No draw's counts for more than `reach`."""
+    variances = errors.diagonal() - 2 * errors.mean(0) + errors.mean()
+    return float(variances.nan_to_num(0.0).clamp(0, reach**2).mean().sqrt())
 
 
 def _share(fit: Fit, points: Tensor, errors: Tensor) -> float:
+    """The largest move of a marginal, in its standard deviations, per unit of the error's spread.
+
+    It is the median over errors of this covariance. Reweighting draws by a small error moves each
+    statistic by its covariance with that error.
+    """
     count, dim = points.shape
     variance = errors.diagonal().mean() - errors.mean()
     scores = torch.special.ndtri((points.argsort(0).argsort(0) + 0.5).to(points) / count)

@@ -62,14 +62,15 @@ class StopRule:
     def objections(self, history: Sequence[Round], dim: int) -> list[str]:
         """In plain words, the most serious first."""
         latest, limit, found = history[-1], self.error_limit(dim), []
+        allowed = self._allowed_error(latest, dim)
         if self.validate:
             if latest.flat:
                 found.append(FLAT)
             if latest.fresh_runs < self.fresh_runs:
                 found.append(f"only {latest.fresh_runs} fresh runs have tested the surrogate")
-            elif not latest.error <= (allowed := self._allowed_error(latest, dim)):
+            elif not latest.error <= allowed:
                 found.append(_inaccuracy(latest, allowed))
-            if not latest.doubt <= limit:
+            if not latest.doubt <= limit or tuning.OVERCONFIDENCE * latest.expected_error > allowed:
                 found.append("the surrogate is still unsure in part of the posterior")
             if latest.open_leads:
                 found.append(EXPLORING)

@@ -5,7 +5,7 @@ SPARE_INITIAL_RUNS = 3
 LEAST_INITIAL_RUNS = 6
 ENOUGH_INITIAL_RUNS = 13  # or half of d: beyond that, chosen runs teach the slopes as well
 LEAST_BATCH = 4  # three runs test the fit and one explores
-PARAMETERS_PER_BATCH_RUN = 5  # larger batches waste runs, and smaller ones our own time
+PARAMETERS_PER_BATCH_RUN = 7  # larger batches waste runs, and smaller ones our own time
 
 NEAR_RUNS_PER_PARAMETER = 2  # the best 2d runs fix a local linear model twice over
 WARP_RUNS_PER_PARAMETER = 6  # with fewer, the runs cannot tell two more unknowns for each
