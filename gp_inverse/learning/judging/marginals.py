@@ -27,8 +27,7 @@ def error_outlook(fit: Fit, posterior: Tensor, limit: float) -> ErrorOutlook:
         return ErrorOutlook()
     points = posterior[: tuning.marginal_draws(posterior.shape[1])]
     errors = fit.acquisition.error_covariance(points)
-    share = max(tuning.LEAST_SHARE, _share(fit, points, errors))
-    return ErrorOutlook(share, _spread(errors, tuning.SCOUT * limit))
+    return ErrorOutlook(_share(fit, points, errors), _spread(errors, tuning.SCOUT * limit))
 
 
 def _spread(errors: Tensor, reach: float) -> float:

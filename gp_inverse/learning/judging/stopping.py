@@ -54,15 +54,21 @@ class StopRule:
         """An error spread over d directions moves each marginal by about 1 / sqrt(d) of it."""
         return self.max_error or 0.2 * math.sqrt(dim + 1)
 
-    def _allowed_error(self, latest: Round, dim: int) -> float:
+    def _allowed_error(self, marginal_share: float, dim: int) -> float:
         """Less than the limit, if the error falls mostly on one marginal."""
         even_share = tuning.LARGEST_MOVE / StopRule().error_limit(dim)
-        return self.error_limit(dim) / max(1.0, latest.marginal_share / even_share)
+        return self.error_limit(dim) / max(1.0, marginal_share / even_share)
+
+    def _is_unsure(self, latest: Round, dim: int) -> bool:
+        """By the surrogate's own account."""
+        allowed = self._allowed_error(max(latest.marginal_share, tuning.LEAST_SHARE), dim)
+        expects_more = tuning.OVERCONFIDENCE * latest.expected_error > allowed
+        return expects_more or not latest.doubt <= self.error_limit(dim)
 
     def objections(self, history: Sequence[Round], dim: int) -> list[str]:
         """In plain words, the most serious first."""
-        latest, limit, found = history[-1], self.error_limit(dim), []
-        allowed = self._allowed_error(latest, dim)
+        latest, found = history[-1], []
+        allowed = self._allowed_error(latest.marginal_share, dim)
         if self.validate:
             if latest.flat:
                 found.append(FLAT)
@@ -70,7 +76,7 @@ class StopRule:
                 found.append(f"only {latest.fresh_runs} fresh runs have tested the surrogate")
             elif not latest.error <= allowed:
                 found.append(_inaccuracy(latest, allowed))
-            if not latest.doubt <= limit or tuning.OVERCONFIDENCE * latest.expected_error > allowed:
+            if self._is_unsure(latest, dim):
                 found.append("the surrogate is still unsure in part of the posterior")
             if latest.open_leads:
                 found.append(EXPLORING)
