@@ -31,7 +31,9 @@ def test_python_blocks_run(page, tmp_path, monkeypatch, capsys):
         if not needs_more:
             exec(program, names)
     assert names["gi"] is gi
-    assert "NOT converged" not in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "NOT converged" not in printed
+    assert page.stem != "README" or "does not fit" not in printed
 
 
 def test_the_commands_and_the_problem_file_work(tmp_path, monkeypatch):

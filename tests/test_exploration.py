@@ -85,12 +85,17 @@ def test_the_best_run_is_near_the_best_fit_and_not_a_mere_draw():
 def test_two_peaks_are_found_in_either_order(seed):
     benchmark = two_peaks(np.random.default_rng(0))
     result = gi.solve(benchmark.problem(), max_calls=150, seed=seed, progress=False)
-    x = result.samples
-    in_order = x[:, 0] < x[:, 1]
-    # The likelihood is the same in both modes, so the priors of the centres alone weigh them.
-    distance = float((x[:, 0] - x[:, 1]).abs().mean())
-    assert result.converged
-    assert in_order.double().mean() == pytest.approx(1 / (1 + np.exp(-0.4 * distance)), abs=0.05)
+
+    def error_in_weight(result):
+        x = result.samples
+        # The likelihood is the same in both modes, so the priors of the centres alone weigh them.
+        distance = float((x[:, 0] - x[:, 1]).abs().mean())
+        return abs((x[:, 0] < x[:, 1]).double().mean() - 1 / (1 + np.exp(-0.4 * distance)))
+
+    # The default rule lets a marginal move by 0.18 standard deviations, which is 0.08 here.
+    assert result.converged and error_in_weight(result) < 0.08
+    finer = {"earlier_runs": result, "stop": gi.StopRule(max_error=0.2), "progress": False}
+    assert error_in_weight(gi.solve(benchmark.problem(), max_calls=60, seed=seed, **finer)) < 0.05
 
 
 def test_a_stalled_fit_looks_beyond_the_plateau_of_a_loose_parameter():

@@ -1,6 +1,7 @@
 """Set-ups that invite a wrong answer under "converged"."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -228,3 +229,16 @@ def test_near_duplicates_among_earlier_runs_change_nothing():
     assert result.converged
     assert result.runs.purposes[12:16] == ["prior"] * 4
     assert len(result.surrogate.model.train_targets) == result.calls + 6
+
+
+@pytest.mark.parametrize("count", [2, 3, 5, 8])
+def test_a_few_white_residuals_seldom_pass_for_a_pattern(count):
+    def shows_one(residuals):
+        group, best = torch.zeros(count, dtype=torch.int64), torch.zeros(1)
+        data = SimpleNamespace(
+            log_likelihood=best, residuals=residuals[None], noise_group=group, observation_shape=()
+        )
+        return pattern(data) is not None
+
+    draws = torch.tensor(np.random.default_rng(0).normal(0, 3, (1500, count)))
+    assert sum(map(shows_one, draws)) <= 0.005 * len(draws)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import scipy.special
 import scipy.stats
 import torch
 from torch import Tensor
@@ -12,9 +13,9 @@ from gp_inverse.surrogates.interface import TrainingData
 
 _CHANCE = 1e-4  # that a sound fit is called poor
 _DOUBTFUL, _DOUBTFUL_PATIENCE = 0.02, 3  # or doubtful, which must stall so many times as long
-# The correlation between neighbouring residuals, less this many standard errors, must exceed
+# The correlation between neighbouring residuals, less what it reaches with this chance, must exceed
 # this floor. Below it, a pattern narrows the posterior by less than a sixth.
-_PATTERN_SIGMAS, _PATTERN_FLOOR = 3.1, 0.15
+_PATTERN_CHANCE, _PATTERN_FLOOR = 1e-3, 0.15
 _SMOOTH = 0.6  # a correlation that is worth a restart, even in a series too short to be sure
 _ROUGHLY_RIGHT = 1.2  # times the noise
 _SHORTEST_SERIES = 10
@@ -78,9 +79,15 @@ def pattern(data: TrainingData) -> float | None:
         correlation
         for group in fit.group.unique().tolist()
         for correlation, pairs in _correlations(data, fit, group)
-        if correlation > math.tanh(_PATTERN_FLOOR + _PATTERN_SIGMAS / math.sqrt(pairs))
+        if correlation > _telling_correlation(pairs)
     ]
     return max(found, default=None)
+
+
+def _telling_correlation(pairs: int) -> float:
+    """For white residuals, (1 + r) / (1 - r) follows the F distribution, however few they are."""
+    by_chance = math.log(scipy.special.fdtri(pairs, pairs, 1 - _PATTERN_CHANCE)) / 2
+    return math.tanh(_PATTERN_FLOOR + by_chance)
 
 
 def _correlations(data: TrainingData, fit: _BestFit, group: int) -> Iterator[tuple[float, int]]:
