@@ -60,6 +60,7 @@ def test_a_plain_function_is_run_stored_and_corrected(tmp_path):
     assert (result.calls, result.cheap_calls) == (decay.calls, len(calls))
 
 
+@pytest.mark.thorough
 def test_workers_a_resume_and_ask_and_tell_all_give_one_result(tmp_path):
     decay = Decay()
     problem, options = (
@@ -79,6 +80,7 @@ def test_workers_a_resume_and_ask_and_tell_all_give_one_result(tmp_path):
         assert learner.result().samples.equal(whole.samples)
 
 
+@pytest.mark.thorough
 def test_a_module_is_called_directly_in_many_dimensions(tmp_path):
     linear = Linear(dim=16, outputs=30)
     result = solve(linear.problem(cheap_simulator=Biased(linear)), run_dir=tmp_path)
@@ -90,6 +92,7 @@ def test_a_module_is_called_directly_in_many_dimensions(tmp_path):
     assert result.log_evidence == pytest.approx(linear.posterior()[2], abs=0.3)
 
 
+@pytest.mark.thorough
 def test_counts_with_a_fixed_parameter():
     def expected(x):
         return x[..., 1:2] * np.exp(x[..., :1] * np.linspace(0, 1, 10))
@@ -114,6 +117,7 @@ def test_a_useless_one_is_reported_and_dropped():
 
 
 @pytest.mark.parametrize("far_side", [math.nan, 3.0], ids=["fails", "misses"])
+@pytest.mark.thorough
 def test_a_mode_that_it_does_not_show_is_kept(far_side):
     def fine(x):
         return np.array([x[0] ** 2, x[1], x[0] ** 2 + x[1]])
@@ -159,6 +163,7 @@ def test_the_likelihood_of_any_outputs_is_that_of_the_runs(inferred):
 
 
 @pytest.mark.parametrize("budget", [24, math.inf])
+@pytest.mark.thorough
 def test_it_mixes_no_devices(budget):
     linear = Linear()
     problem = linear.problem(cheap_simulator=Biased(linear))
@@ -169,6 +174,7 @@ def test_it_mixes_no_devices(budget):
         )
 
 
+@pytest.mark.thorough
 def test_the_problem_file_names_one(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("m.py").write_text(
@@ -193,6 +199,7 @@ def test_the_membrane_reproduces_its_measurements_and_its_gradient():
 
 
 @pytest.mark.parametrize("name", ["diffusion", "lung"])
+@pytest.mark.thorough
 def test_a_coarse_example_follows_the_fine_one(name):
     problem = getattr(gi.examples, name)(coarse=True)
     fine, coarse = (

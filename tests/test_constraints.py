@@ -34,6 +34,7 @@ def test_no_run_or_draw_breaks_a_constraint_that_halves_the_posterior():
     assert result.log_evidence == pytest.approx(exact, abs=0.1)
 
 
+@pytest.mark.thorough
 def test_a_fixed_parameter_is_a_constant_column_everywhere(tmp_path):
     linear = Linear()
     result = gi.solve(
@@ -56,6 +57,7 @@ def test_a_fixed_parameter_is_a_constant_column_everywhere(tmp_path):
 
 
 @pytest.mark.parametrize("change", ["value", "constraint"])
+@pytest.mark.thorough
 def test_stored_runs_that_no_longer_apply_are_not_used(change, tmp_path):
     linear, options = Linear(), {"seed": 0, "run_dir": tmp_path, **LIGHT}
 

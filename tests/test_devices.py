@@ -72,6 +72,7 @@ def test_an_emulator(moved, there):
 @pytest.mark.filterwarnings("ignore::gp_inverse.GPInverseWarning")
 @pytest.mark.parametrize("method", ["residual", "cgpmap-ii"])
 @pytest.mark.long_after_the_first
+@pytest.mark.thorough
 def test_a_study_from_its_first_run_to_its_report(method, there, tmp_path):
     linear = Linear()
     noise = gi.GaussianNoise(LogNormal(-2.0, 0.5) if method == "residual" else 0.5)

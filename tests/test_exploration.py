@@ -82,6 +82,7 @@ def test_the_best_run_is_near_the_best_fit_and_not_a_mere_draw():
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.long_after_the_first
+@pytest.mark.thorough
 def test_two_peaks_are_found_in_either_order(seed):
     benchmark = two_peaks(np.random.default_rng(0))
     result = gi.solve(benchmark.problem(), max_calls=150, seed=seed, progress=False)

@@ -160,6 +160,7 @@ def test_shares_stay_shares_under_the_users_binomial():
     assert 0 <= mean.min() <= mean.max() <= 1
 
 
+@pytest.mark.thorough
 def test_very_many_counts_need_only_their_expansion():
     shape = np.linspace(-1, 1, 20_000)
     observed = np.random.default_rng(0).poisson(np.exp(0.4 * shape))

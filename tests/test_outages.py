@@ -202,6 +202,7 @@ for attempt in range(1, 9):
 
 
 @pytest.mark.parametrize("workers", ["none", "threads"])
+@pytest.mark.thorough
 def test_a_point_that_kills_the_study_fails_at_the_fourth_start(workers, tmp_path, request):
     command = [sys.executable, "-c", KILLER, tmp_path, workers]
     assert subprocess.run(command, cwd=request.path.parent).returncode == 4

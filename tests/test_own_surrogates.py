@@ -3,6 +3,7 @@
 import importlib
 
 import numpy as np
+import pytest
 import scipy.stats
 import torch
 from helpers import LIGHT, NEVER, Linear
@@ -68,6 +69,7 @@ def test_each_released_hook_is_still_called():
     assert used == set(names)
 
 
+@pytest.mark.thorough
 def test_a_released_hook_can_be_switched_off_on_a_built_in_fit():
     class Incurious(gi.ResidualGP):
         def fit(self, data, memory, seed):

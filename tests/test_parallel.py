@@ -200,6 +200,7 @@ def test_the_command_line_runs_on_a_dask_scheduler(client, tmp_path):
     assert len(tasks.data) == 6
 
 
+@pytest.mark.thorough
 def test_a_simulator_that_grows_large_keeps_its_worker():
     held = []
 
@@ -224,6 +225,7 @@ def test_a_run_whose_local_worker_is_killed_is_made_again(number, serial, tmp_pa
 
 
 @pytest.mark.parametrize("place", ["here", "local", "dask"])
+@pytest.mark.thorough
 def test_a_simulator_may_start_processes_and_threads(place, request):
     def simulator(x):
         import multiprocessing
@@ -246,6 +248,7 @@ def test_a_simulator_may_start_processes_and_threads(place, request):
     np.testing.assert_array_equal(result.runs.outputs, np.abs(result.runs.x[:, [0, 0, 1]]))
 
 
+@pytest.mark.thorough
 def test_a_setup_error_on_dask_loses_no_run_in_flight(client, tmp_path):
     def simulator(x):
         if only_once(tmp_path / "slow"):

@@ -12,6 +12,7 @@ from gp_inverse.cli import main
 @pytest.mark.parametrize(
     ("name", "program", "truth"), [("circuit", "ngspice", [22, 0.01]), ("beam", "ccx", [70e9])]
 )
+@pytest.mark.thorough
 def test_it_recovers_the_values_that_made_its_data(name, program, truth, tmp_path):
     if shutil.which(program) is None:
         pytest.skip(f"{program} is not installed")

@@ -87,6 +87,7 @@ def test_the_new_arviz_plots_the_tree(result):
     pyplot.close("all")
 
 
+@pytest.mark.thorough
 def test_thirty_parameters_are_paired_by_correlation():
     result = gi.solve(Linear(30, 29, 1.0).problem(), max_calls=40, seed=0, **LIGHT)
     strength = abs(np.corrcoef(result.samples.T) - np.eye(30))

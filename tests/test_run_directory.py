@@ -159,6 +159,7 @@ def test_a_full_disk_costs_only_the_run_being_written(tmp_path, monkeypatch):
     assert linear.calls == 11
 
 
+@pytest.mark.thorough
 def test_ask_here_and_tell_in_another_process(tmp_path):
     script = f"""
 import gp_inverse as gi

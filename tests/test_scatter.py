@@ -116,12 +116,14 @@ def test_a_study_finds_the_trends_posterior_and_says_how_large_the_scatter_is(tm
     assert resume(comment="other draws").calls == result.calls + 8
 
 
+@pytest.mark.thorough
 def test_a_budget_that_is_too_small_says_how_many_more_runs_it_takes():
     result = gi.solve(noisy(Linear(outputs=20), 4.0), max_calls=48, seed=0, **LIGHT)
     (estimate,) = [line for line in result.objections if "more runs" in line]
     assert 30 < int(estimate.split()[-3]) < 3000
 
 
+@pytest.mark.thorough
 def test_ripples_as_long_as_the_posterior_are_not_scatter():
     linear = Linear(dim=3, outputs=12)
     waves = 3 * linear.matrix[::-1] / linear.std * 3
@@ -131,6 +133,7 @@ def test_ripples_as_long_as_the_posterior_are_not_scatter():
     assert not any(past.is_smoothed for past in result.history)
 
 
+@pytest.mark.thorough
 def test_rounded_outputs_are_scatter():
     linear = Linear(outputs=30, std=0.05)
     problem = linear.problem(lambda x: linear(x).round(1))
@@ -164,6 +167,7 @@ def test_a_log_likelihood_that_is_an_estimate():
 
 
 @pytest.mark.filterwarnings("ignore::gp_inverse.GPInverseWarning")
+@pytest.mark.thorough
 def test_scatter_under_other_noise_mixes_no_devices():
     linear = Linear(dim=1, outputs=12)
     stated = noisy(linear, 1.0).simulator

@@ -60,6 +60,7 @@ def test_the_paper_from_references_to_figures(script, tmp_path, monkeypatch):
         ("benchmarks.outbreak", "| 0 | 10 | out of budget |"),
     ],
 )
+@pytest.mark.thorough
 def test_a_benchmark_prints_its_table_and_resumes(name, expected, script):
     printed = script(name)
     assert expected in printed

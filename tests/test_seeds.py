@@ -32,6 +32,7 @@ def global_states():
     )
 
 
+@pytest.mark.thorough
 def test_global_draws_are_the_same_serially_on_workers_and_after_a_resume(tmp_path):
     def simulator(x):
         return x.sum() + np.array([random.random(), np.random.rand(), torch.rand(()).item()])

@@ -67,6 +67,7 @@ def test_the_fast_path_is_left_for_any_other_model(change):
     torch.testing.assert_close(model.predict(AT)[0][0], model(AT).mean, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_deep_kernel_serves_a_study():
     method = gi.CFBGP(model=DeepGP, num_samples=3)
     result = gi.solve(gi.examples.ring(), method=method, max_calls=15, seed=0, **LIGHT)

@@ -39,6 +39,7 @@ def test_runs_that_never_differ_are_no_evidence(kind):
 
 @pytest.mark.parametrize("baseline", [0.0, 1.0])
 @pytest.mark.long_after_the_first
+@pytest.mark.thorough
 def test_a_response_in_a_small_part_of_the_prior_is_found(baseline):
     times = np.linspace(0, 5, 16)
 
@@ -100,6 +101,7 @@ def test_a_slip_in_the_outputs_shows_in_the_verdict_and_the_banner(slip, message
     ],
 )
 @pytest.mark.long_after_the_first
+@pytest.mark.thorough
 def test_a_prior_that_the_data_contradict_is_named(changes, message):
     found = warnings_of(Decay().problem(**changes))
     assert message in found if message else not found
@@ -144,6 +146,7 @@ def test_a_forecast_is_right_or_withheld(method):
     assert "withheld for 1 outputs with no observation (at 6)" in result.summary()
 
 
+@pytest.mark.thorough
 def test_the_evidence_in_20_dimensions():
     prior, noise = Uniform(torch.full((20,), -5.0), 5.0), gi.GaussianNoise(0.01)
     result = solve(gi.InverseProblem(np.array, prior, np.linspace(-2, 2, 20), noise))
@@ -186,6 +189,7 @@ def test_first_runs_that_end_early_only_fail(lengths):
 
 @pytest.mark.parametrize("rejected", [-1e100, "sloping"])
 @pytest.mark.long_after_the_first
+@pytest.mark.thorough
 def test_a_log_likelihood_that_rejects_half_of_the_posterior(rejected):
     decay = Decay()
 
@@ -207,6 +211,7 @@ def test_a_log_likelihood_that_is_nowhere_finite_says_so():
     assert "no run has given a finite value" in result.summary()
 
 
+@pytest.mark.thorough
 def test_a_log_likelihood_that_spans_many_decades():
     def log_likelihood(x):
         return -0.5 * ((np.exp(x[..., :1] * np.arange(30)) - np.exp(0.1 * np.arange(30))) ** 2).sum(
@@ -219,6 +224,7 @@ def test_a_log_likelihood_that_spans_many_decades():
     assert gi.cs_divergence(result.samples, exact) < 0.01
 
 
+@pytest.mark.thorough
 def test_near_duplicates_among_earlier_runs_change_nothing():
     decay = Decay()
     x = np.random.default_rng(0).lognormal([1, -1], 1, (6, 2))
