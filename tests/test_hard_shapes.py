@@ -29,7 +29,7 @@ def test_a_warp_runs_from_the_identity_to_the_log():
 
 
 @pytest.mark.parametrize("place", [-0.9, -0.01, 0.6, 1.0])
-@pytest.mark.parametrize("steepness", [1e2, 1e6])
+@pytest.mark.parametrize("steepness", [1e4, 1e6])
 def test_a_step_in_a_warp_is_moved_clear_of_the_best_runs(place, steepness, device):
     """The columns: a step among them, a gentle bend there, a step far off, and a log at the end
     of all the runs."""

@@ -13,7 +13,7 @@ TREND_MEDIAN, TREND_SIGMA = 0.1, 5.0  # so wide that a linear simulator can be a
 # A warp's parameters, as (start, prior mean, prior sd).
 LOG_WARP_RATE = math.log(0.2), math.log(0.2), 2.0  # a rate of 1 bends within the prior's width
 WARP_TILT = 0.0, 0.0, 2.0  # at 3 the warp is a log to within a tenth of its range
-STEP_SHARPNESS = 50.0  # the best runs' span over a bend's width: few draws then fall inside it
+STEP_SHARPNESS = 3000.0  # the best runs' span over a bend's width. Runs cross gentler ones
 STEP_REACH = 0.6  # spans from their middle: a posterior's tails reach a little beyond its runs
 
 # Noise variances, relative to the kernel, as (start, prior mean, prior sd) of their logs.
