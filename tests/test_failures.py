@@ -7,6 +7,7 @@ from helpers import LIGHT, NEVER, Linear, standard_normal
 
 import gp_inverse as gi
 from gp_inverse.surrogates.failure_region import FailureRegion
+from scripts.benchmarks.problems import PROBLEMS
 from scripts.benchmarks.problems.smooth import failing_solver
 
 
@@ -152,3 +153,16 @@ def test_an_interruption_hands_back_the_finished_runs():
         gi.solve(linear.problem(simulator), max_calls=20, **LIGHT)
     result = gi.solve(linear.problem(), max_calls=4, earlier_runs=caught.value.runs, **LIGHT)
     assert (result.calls, len(result.runs), linear.calls) == (4, 11, 11)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", [1, 3])
+@pytest.mark.filterwarnings("ignore:.*simulator fails")
+def test_chance_failures_neither_hide_the_posterior_nor_hold_exploration_open(seed):
+    """With the first seed, nine failures condemn most of the prior, and a lesser mode lies outside.
+    With the second, a run fails at a lead."""
+    benchmark = PROBLEMS["failing_solver"](np.random.default_rng(seed))
+    result = gi.solve(benchmark.problem(), max_calls=200, seed=seed, progress=False)
+    truth = 0.5 * np.random.default_rng(seed).standard_normal(3)
+    assert result.converged
+    assert result.samples.mean(0).tolist() == pytest.approx(truth, abs=0.7)

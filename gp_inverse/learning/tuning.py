@@ -30,6 +30,7 @@ PROBING_PERIOD = 4  # one run in this many probes the edge of a failing region
 RECENT_FAILURES = 100  # new points keep away from these, which the surrogate never sees
 BETTER_FIT = 0.5  # than the best run: enough to change what its residuals look like
 VISITED = 0.05  # a run this near a local optimum has tested it
+TRIES_AT_A_LEAD = 3  # that all fail, after which it no longer holds exploration open
 
 # Exploration
 PRIOR_DRAWS, PROMISING_DRAWS = 4000, 60  # the best of these are candidates, and start descents
@@ -75,6 +76,7 @@ UNDECIDED_SHARE = 0.02  # of the posterior, between the last success and the fir
 CROSSING_SHARE = 0.005  # of short steps: if fewer end in the region, it does not cut the posterior
 CROSSING_STEP = 0.35  # in posterior standard deviations: it reaches just over the edge
 BY_CHANCE = 0.002  # an edge stands once scattered failures are this unlikely to have made it
+INLAND_RUNS = 30  # per whole prior: they seldom all miss a sixth of it that works
 FIRST_FAILURES = 8  # even if half of the prior fails, so many in a row happen once in 256
 
 

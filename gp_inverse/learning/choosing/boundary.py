@@ -26,7 +26,10 @@ def examine_boundary(fit: Fit, posterior: Tensor, search: Tensor, runs: Sequence
     floor = fit.unmasked_log_posterior(posterior[:1000]).quantile(0.01)
     points = fit.space.with_levels(fit.all_x, fit.space.levels_of(posterior))
     near = fit.unmasked_log_posterior(points) > floor
-    probes = _probes(fit, posterior, search, runs, near) if fit.region else posterior[:0]
+    probes = posterior[:0]
+    if fit.region:
+        probes = _probes(fit, posterior, search, runs, near)
+        probes = probes if len(probes) else _inland_probes(fit, posterior, float(floor), near)
     return Boundary(probes, _failures_unclear(fit, near))
 
 
@@ -52,6 +55,21 @@ def _probes(
     return (
         across[depth <= depth.median()] if scatter_rate**behind > tuning.BY_CHANCE else across[:0]
     )
+
+
+def _inland_probes(fit: Fit, posterior: Tensor, floor: float, near: Tensor) -> Tensor:
+    """A few failures can condemn much of the prior, part of which works and holds a better mode.
+    So the part that might fit is tried, with runs in proportion to its share of the prior."""
+    space = fit.space
+    if fit.acquisition.optimistic is None:
+        return posterior[:0]
+    draws = space.parameters.sample(tuning.SEARCH_DRAWS, derive_seed(fit.seed, "inland"))
+    draws = space.with_levels(draws, space.levels_of(posterior))
+    hope = fit.acquisition.optimistic(draws) + space.joint.log_prob(draws)
+    is_hidden = (fit.crossing(draws) > 1) & (fit.unmasked_log_posterior(draws) < floor)
+    hidden = draws[is_hidden & (hope > floor - tuning.OPTIMISTS_SLACK)]
+    tried = int((~near & (fit.crossing(fit.all_x) >= 1)).sum())
+    return hidden[: max(0, int(tuning.INLAND_RUNS * len(hidden) / len(draws)) - tried)]
 
 
 def points_across(fit: Fit, posterior: Tensor) -> Tensor:

@@ -50,7 +50,7 @@ def survey(fit: Fit, surrogate: Surrogate, posterior: Tensor, runs: Sequence[Run
     if len(promising) < tuning.PROMISING_DRAWS // 3:
         promising = nothing  # Only the prior's far tails are left.
     if fit.acquisition.residuals is not None:
-        leads = find_leads(fit, land, deflation, ranked)
+        leads = Leads(*map(fit.worth_another_try, find_leads(fit, land, deflation, ranked)))
     optima = torch.cat(leads)
     has_somewhere_to_go = len(optima) > 0 or len(promising) > 0
     if has_somewhere_to_go and fit.is_stuck and surrogate.explores_throughout:

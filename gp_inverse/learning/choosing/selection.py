@@ -24,7 +24,8 @@ class Chooser:
         self._state, self._fit = state, fit
         self._generator = make_generator(seed, fit.space.device)
         self._used = {row.tobytes() for row in torch.cat([fit.all_x, unseen]).cpu().numpy()}
-        self._occupied = torch.cat([fit.all_x[fit.failed][-tuning.RECENT_FAILURES :], unseen])
+        failures = fit.all_x[fit.failed][-tuning.RECENT_FAILURES :]
+        self._occupied, self._failures = torch.cat([failures, unseen]), len(failures)
         self._chosen: list[tuple[np.ndarray, Purpose]] = []
 
     def choose(
@@ -95,12 +96,9 @@ class Chooser:
 
     def _unvisited(self, optima: Tensor) -> Tensor:
         """A local optimum that has been run is used up until the next fit."""
-        if not len(self._occupied):
-            return optima
-        features = self._fit.space.features
-        return optima[
-            torch.cdist(features(optima), features(self._occupied)).amin(-1) > tuning.VISITED
-        ]
+        features, under_way = self._fit.space.features, self._occupied[self._failures :]
+        is_taken = torch.cdist(features(optima), features(under_way)) <= tuning.VISITED
+        return self._fit.worth_another_try(optima[~is_taken.any(-1)])
 
     def _shuffled(self, points: Tensor) -> Tensor:
         return points[permutation(len(points), self._generator)]

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+import torch
 from torch import Tensor
 
+from gp_inverse.learning import tuning
 from gp_inverse.learning.fitting.space import Space
 from gp_inverse.learning.fitting.twins import compare_twins
 from gp_inverse.numerics.randomness import derive_seed
@@ -93,6 +95,12 @@ class Fit:
     def likely_to_work(self, points: Tensor) -> Tensor:
         """Those of the points that lie outside every failing region."""
         return points[self.crossing(points) < 0.5] if self.region else points
+
+    def worth_another_try(self, points: Tensor) -> Tensor:
+        """Those of the points at which few runs have failed. One failure may have been chance."""
+        features = self.space.features
+        distances = torch.cdist(features(points), features(self.all_x[self.failed]))
+        return points[(distances <= tuning.VISITED).sum(-1) < tuning.TRIES_AT_A_LEAD]
 
     def masked(self, log_likelihood: LogLikelihood, limit: float) -> LogLikelihood:
         """`log_likelihood`, but -inf from this `crossing` on."""
