@@ -81,7 +81,7 @@ def test_the_expected_error_leaves_out_a_common_offset_and_caps_a_few_unsure_dra
     points = torch.tensor(np.random.default_rng(0).standard_normal((400, 2)))
 
     def expected(covariance):
-        acquisition = gi.Acquisition(error_covariance=lambda x: covariance)
+        acquisition = gi.Acquisition(error_covariance=lambda x: covariance, knows_its_error=True)
         fit = SimpleNamespace(acquisition=acquisition, scatter=None, seed=0)
         return error_outlook(fit, points, limit=0.5).expected_error
 

@@ -44,6 +44,8 @@ class Acquisition:
             Later rounds then start from the round before.
         select: (shuffled candidates, count, (m, d) pending points) -> which candidates to run.
         needs_wide_runs: Whether `optimistic` rules places out only once runs span the prior.
+        knows_its_error: Whether `error_covariance` has the right size, and not only the right
+            shape. A study then converges only once that size is small too.
     """
 
     search: LogLikelihood | None = None
@@ -55,6 +57,7 @@ class Acquisition:
     warm_start: Tensor | None = None
     select: Callable[[Tensor, int, Tensor], Sequence[int]] = _in_order
     needs_wide_runs: bool = False
+    knows_its_error: bool = False
 
     @classmethod
     def from_quantiles(cls, log_quantile: LogQuantile, q: float = 0.9) -> "Acquisition":

@@ -27,7 +27,8 @@ def error_outlook(fit: Fit, posterior: Tensor, limit: float) -> ErrorOutlook:
         return ErrorOutlook()
     points = posterior[: tuning.marginal_draws(posterior.shape[1])]
     errors = fit.acquisition.error_covariance(points)
-    return ErrorOutlook(_share(fit, points, errors), _spread(errors, tuning.SCOUT * limit))
+    expected = _spread(errors, tuning.SCOUT * limit) if fit.acquisition.knows_its_error else 0.0
+    return ErrorOutlook(_share(fit, points, errors), expected)
 
 
 def _spread(errors: Tensor, reach: float) -> float:

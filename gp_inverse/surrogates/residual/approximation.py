@@ -48,6 +48,7 @@ class ResidualApproximation(Approximation):
             error_covariance=self._error_covariance,
             select=self._least_certain,
             needs_wide_runs=True,
+            knows_its_error=True,
         )
 
     def log_likelihood(self, points: Tensor) -> Tensor:
