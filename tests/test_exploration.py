@@ -9,6 +9,7 @@ from torch.distributions import LogNormal, Normal, Uniform
 import gp_inverse as gi
 from gp_inverse.learning.batches import Batches
 from gp_inverse.learning.choosing.design import filling_the_gaps, reaching_the_tails
+from gp_inverse.learning.choosing.profiles import profile_ends
 from gp_inverse.numerics.randomness import CPU
 from gp_inverse.surrogates.misfit import is_stuck
 from scripts.benchmarks.rival_modes import two_peaks
@@ -139,6 +140,33 @@ def test_a_doubtful_fit_gets_restarts_only_after_a_long_stall(chance, stalled_fo
     with pytest.raises(InterruptedError):
         gi.ActiveLearner(problem, method=Watching(), seed=0, earlier_runs=(x, outputs)).result()
     assert seen[0] == expected
+
+
+def test_each_profile_follows_its_valley_until_the_misfit_would_double(monkeypatch):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(30, 3)) * [300.0, 100.0, 20.0] @ stats.ortho_group.rvs(3, 1, rng)
+    observed, x, found = 3 * rng.normal(size=30), rng.normal(size=(25, 3)), []
+    x[0], (misfit,), *_ = np.linalg.lstsq(matrix, observed)
+
+    def stop_at_the_ends(fit, surrogate, posterior, runs):
+        found.append(profile_ends(fit, posterior).numpy() - x[0])
+        raise InterruptedError
+
+    monkeypatch.setattr("gp_inverse.learning.rounds.survey", stop_at_the_ends)
+    problem = gi.InverseProblem(
+        lambda x: matrix @ x, Normal(torch.zeros(3), 1.0), observed, gi.GaussianNoise(1.0)
+    )
+    with pytest.raises(InterruptedError):
+        gi.solve(problem, max_calls=4, seed=0, earlier_runs=(x, x @ matrix.T), progress=False)
+
+    # A linear model's profiles are the lines along the columns of its covariance.
+    columns = np.linalg.inv(matrix.T @ matrix) @ matrix.T
+    lines = np.r_[-columns, columns] / np.linalg.norm(np.r_[columns, columns], axis=1)[:, None]
+    changes = found[0] @ matrix.T
+    along, excess = changes @ lines.T, (changes**2).sum(1)
+    assert sorted(along.argmax(1)) == list(range(6))
+    assert along.max(1) ** 2 == pytest.approx(excess, rel=0.01)
+    assert (excess < 1.05 * misfit).all() and (excess > misfit / 4).all()
 
 
 def test_batches_are_short_only_while_the_posterior_jumps_and_never_idle_a_worker():

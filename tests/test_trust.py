@@ -59,6 +59,20 @@ def test_data_that_say_little_give_back_the_prior():
     assert not result.warnings
 
 
+@pytest.mark.parametrize(("runs", "is_warned"), [(5, False), (20, True)])
+def test_a_fit_that_stays_on_smooth_residuals_is_warned_of_in_a_short_series(runs, is_warned):
+    rng, residuals = np.random.default_rng(0), np.cos(0.8 * np.arange(12))
+    noise = gi.GaussianNoise(torch.distributions.LogNormal(0.0, 1.0))
+    slope = np.arange(12.0) ** 2
+    residuals -= slope * (slope @ residuals) / (slope @ slope)
+    prior = torch.distributions.Normal(torch.ones(1), 1.0)
+    problem = gi.InverseProblem(lambda x: x * slope, prior, slope + residuals, noise)
+    x = np.r_[1.0, 1 + 0.01 * rng.normal(size=runs)][:, None]
+    result = gi.ActiveLearner(problem, seed=0, earlier_runs=(x, x * slope)).result()
+    assert not any("follow a pattern" in warning for warning in result.warnings)
+    assert any("local optimum" in warning for warning in result.warnings) == is_warned
+
+
 @pytest.mark.parametrize(
     ("slip", "message"),
     [

@@ -47,7 +47,7 @@ WIDEST_GAP = 1.0  # between the runs, along any one parameter, in normal scores 
 PATIENCE = 4  # exploring runs without a gain, after which another is unlikely
 GAIN = 0.7  # a run gains if it cuts the gap to the best log posterior to this share
 RESTARTS = 2  # that end as well as the best. A model that cannot fit its data pays for them
-LOOSE = 0.25  # of the prior's spread: a posterior so wide lies on a plateau
+PROFILE_STEPS = 8  # evenly in logs, from the posterior's width to the prior's
 AS_GOOD = 0.1  # a restart counts if its misfit ends within this share of the best
 
 

@@ -1,9 +1,9 @@
 """Ways out for a study that has stalled on a poor fit.
 
-First the posterior is reheated, so that runs cross the shallow ridges around it. Parameters that it
-hardly bounds are drawn anew, since a better fit may lie beyond the end of their plateau. Then come
-fresh descents from the prior. A surrogate that has been tuned to one basin seldom finds its way
-out, so each has a surrogate of its own. The study's surrogate sees all their runs.
+First runs cross the shallow ridges around the posterior: half follow its valleys and plateaus
+outwards, and half come from reheating it. Then come fresh descents from the prior. A surrogate that
+has been tuned to one basin seldom finds its way out, so each has a surrogate of its own. The
+study's surrogate sees all their runs.
 """
 
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gp_inverse.learning import tuning
+from gp_inverse.learning.choosing.profiles import profile_ends
 from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.numerics.randomness import derive_seed, make_generator, permutation
 from gp_inverse.runs.records import Purpose, Run
@@ -31,8 +32,10 @@ def restart_points(
     spent = [run for run in runs if run.purpose == Purpose.RESTART]
     reheating = tuning.reheating_runs(space.dim) if fit.misfit else 0
     if len(spent) < reheating:
-        reheated, redrawn = _reheated(fit, count), _off_the_plateau(fit, posterior, count)
-        return torch.stack([redrawn, reheated], 1).flatten(0, 1) if len(redrawn) else reheated
+        ends, reheated = _along_the_valleys(fit, posterior, count), _reheated(fit, count)
+        paired = min(len(ends), len(reheated))
+        in_turn = torch.stack([ends[:paired], reheated[:paired]], 1).flatten(0, 1)
+        return torch.cat([in_turn, reheated[paired:]])
     if len(spent) >= tuning.most_restart_runs(len(runs) - len(spent)):
         return None
     as_good, current, successes = 0, [], set(fit.successes)
@@ -68,18 +71,14 @@ def _reheated(fit: Fit, count: int) -> Tensor:
     )
 
 
-def _off_the_plateau(fit: Fit, posterior: Tensor, count: int) -> Tensor:
-    """`count` posterior draws, or none, whose loose parameters are from elsewhere in the prior."""
-    space, posterior = fit.space, posterior[: tuning.SEARCH_DRAWS]
-    draws = space.parameters.sample(len(posterior), derive_seed(fit.seed, "plateau"))
-    x = posterior[:, : space.dim]
-    is_loose = space.features(x).std(0) > tuning.LOOSE * space.features(draws).std(0)
-    low, high = x.quantile(x.new_tensor([0.01, 0.99]), 0)
-    moved = torch.where(is_loose, draws, x)
-    is_outside = (is_loose & ((moved < low) | (moved > high))).any(-1)
-    points = fit.likely_to_work(space.with_levels(moved[is_outside], fit.levels))
-    pool = points[: tuning.CHOICES_PER_RUN * count]
-    return pool[list(fit.acquisition.select(pool, count, x[:0]))] if len(pool) > count else pool[:0]
+def _along_the_valleys(fit: Fit, posterior: Tensor, count: int) -> Tensor:
+    """Up to `count` ends of the profiles, the least known first."""
+    features = fit.space.features
+    ends = fit.likely_to_work(profile_ends(fit, posterior))
+    ends = ends[torch.cdist(features(ends), features(fit.all_x)).amin(-1) > tuning.VISITED]
+    if not len(ends):
+        return ends
+    return ends[list(fit.acquisition.select(ends, min(count, len(ends)), fit.x[:0]))]
 
 
 def _draws(

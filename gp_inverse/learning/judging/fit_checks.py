@@ -79,6 +79,8 @@ def _groups(fit: Fit) -> Iterator[tuple[str, np.ndarray, bool]]:
 def _patterns(fit: Fit) -> Iterator[str]:
     if fit.pattern is not None:
         yield f"the residuals follow a pattern (neighbours correlate by {fit.pattern:.2f})"
+    elif fit.fits_poorly and fit.is_stuck and not fit.relative_misfit:
+        yield "the residuals are smooth, as they often are in a local optimum"
 
 
 def _unexplained(fit: Fit) -> Iterator[str]:
