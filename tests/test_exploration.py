@@ -1,5 +1,7 @@
 """Few runs, and still no mode missed that the prior makes easy to overlook."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,8 @@ import gp_inverse as gi
 from gp_inverse.learning.batches import Batches
 from gp_inverse.learning.choosing.design import filling_the_gaps, reaching_the_tails
 from gp_inverse.learning.choosing.profiles import profile_ends
+from gp_inverse.learning.judging.stopping import EXPLORING, PLACING_THE_EDGE
+from gp_inverse.learning.judging.validation import is_borne_out
 from gp_inverse.numerics.randomness import CPU
 from gp_inverse.surrogates.misfit import is_stuck
 from scripts.benchmarks.rival_modes import two_peaks
@@ -172,6 +176,30 @@ def test_each_profile_follows_its_valley_until_the_misfit_would_double(monkeypat
 def test_batches_are_short_only_while_the_posterior_jumps_and_never_idle_a_worker():
     result = gi.solve(gi.examples.lynx_hare(), max_calls=17, seed=0, progress=False)
     assert [past.calls for past in result.history] == [9, 13, 15, 17]
-    assert Batches.of(None, gi.ResidualGP(), 6).filling(3) == (6, 3)
-    assert Batches.of(4, gi.ResidualGP(), 6) == (4, 4)
-    assert Batches.of(None, gi.CGPMAP2(), 6) == (6, 6)
+    assert Batches.of(None, gi.ResidualGP(), 6).filling(3) == (6, 3, 3)
+    assert Batches.of(4, gi.ResidualGP(), 6) == (4, 4, 4)
+    assert Batches.of(None, gi.CGPMAP2(), 6) == (6, 6, 6)
+
+
+def test_a_batch_that_only_explores_is_not_padded_with_posterior_draws():
+    two_leads = SimpleNamespace(
+        optima=[0, 1], promising=[], restart=[], history=[SimpleNamespace(change=0.0)]
+    )
+    default, stated = (Batches.of(size, gi.ResidualGP(), 70) for size in (None, 10))
+    assert default.after(two_leads, [EXPLORING]) == 2
+    assert default.filling(4).after(two_leads, [EXPLORING]) == 4
+    assert default.after(two_leads, [EXPLORING, PLACING_THE_EDGE]) == 10
+    assert stated.after(two_leads, [EXPLORING]) == 10
+
+
+@pytest.mark.parametrize(
+    ("changes", "tested_in", "expected"),
+    [([], 2, True), ([0.0, 0.01], 2, True), ([0.3, 0.01], 2, False), ([0.0, 0.01], 3, False)],
+)
+def test_a_posterior_stays_borne_out_while_rounds_only_explore(changes, tested_in, expected):
+    state = SimpleNamespace(
+        confirmed=SimpleNamespace(number=1),
+        history=[SimpleNamespace(change=change) for change in [np.nan, 1.0, *changes]],
+        checks=torch.full((3, 5), tested_in),
+    )
+    assert is_borne_out(state) == expected

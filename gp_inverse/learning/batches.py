@@ -1,27 +1,40 @@
 """How many runs there are between two fits."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from gp_inverse.learning import tuning
-from gp_inverse.result import Round
+from gp_inverse.learning.judging.stopping import EXPLORING
+from gp_inverse.learning.state import State
 from gp_inverse.surrogates.interface import Surrogate
 
 
 class Batches(NamedTuple):
     """While the posterior still jumps from fit to fit, a run is of little use to the next but one.
-    A surrogate that learns from each run's outputs then gets a `short` batch."""
+    A surrogate that learns from each run's outputs then gets a `short` batch. A batch with less
+    to do than it has room for is cut to a multiple of `least`."""
 
     usual: int
     short: int
+    least: int
 
     @classmethod
     def of(cls, stated: int | None, surrogate: Surrogate, dim: int) -> "Batches":
         usual = int(stated or surrogate.default_batch_size(dim))
-        return cls(usual, usual if stated or not surrogate.needs_outputs else -(-usual // 2))
+        if stated or not surrogate.needs_outputs:
+            return cls(usual, usual, usual)
+        return cls(usual, -(-usual // 2), 1)
 
     def filling(self, workers: int) -> "Batches":
-        return Batches(*(workers * -(-size // workers) for size in self))
+        return Batches(*(_rounded_up(size, workers) for size in self))
 
-    def after(self, history: Sequence[Round]) -> int:
-        return self.short if history and history[-1].change > tuning.JUMP else self.usual
+    def after(self, state: State | None, objections: list[str]) -> int:
+        if state is None:
+            return self.usual
+        if objections == [EXPLORING]:  # More posterior draws would buy nothing.
+            places = len(state.optima) + len(state.promising) + len(state.restart)
+            return min(self.usual, _rounded_up(max(1, places), self.least))
+        return self.short if state.history[-1].change > tuning.JUMP else self.usual
+
+
+def _rounded_up(size: int, step: int) -> int:
+    return step * -(-size // step)

@@ -31,6 +31,7 @@ from gp_inverse.learning.judging.validation import (
     check_fresh_runs,
     check_held_out_runs,
     doubt,
+    is_borne_out,
     no_checks,
     recent_errors,
 )
@@ -158,9 +159,8 @@ class Rounds:
         if not (objections := rule.objections(state.history, dim)):
             return self.retested(state, fit)
         if_accurate = rule.objections([*earlier, replace(latest, error=0.0)], dim)
-        is_borne_out = state.confirmed is not None and state.confirmed.number == latest.number - 1
         may_pass = objections != if_accurate and if_accurate in ([], [EXPLORING])
-        if may_pass and is_borne_out and not latest.is_smoothed:
+        if may_pass and is_borne_out(state) and not latest.is_smoothed:
             found = self._held_out(state, fit)
             return found if found.history[-1].fresh_runs >= rule.fresh_runs else state
         return state

@@ -84,7 +84,7 @@ class Study:
     @property
     def batch_size(self) -> int:
         """Of the next batch."""
-        return self.batches.after(self.state.history if self.state else ())
+        return self.batches.after(self.state, self.objections())
 
     def unseen_runs(self) -> list[Run]:
         """The finished runs that the latest round has not used."""

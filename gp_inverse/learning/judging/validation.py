@@ -53,6 +53,16 @@ def check_fresh_runs(
     return checks, state.latest if borne_out and drawn.any() else state.confirmed
 
 
+def is_borne_out(state: State) -> bool:
+    """Whether the latest posterior draws agreed with their fit. Rounds that only explored may
+    have come since, if they left the posterior where it was."""
+    if state.confirmed is None:
+        return False
+    tested_in = state.confirmed.number + 1
+    has_stayed = all(past.change < tuning.SETTLED_CHANGE for past in state.history[tested_in:])
+    return has_stayed and not (state.checks[:, 0] > tested_in).any()
+
+
 def recent_errors(checks: Tensor, number: int, at_least: int) -> Tensor:
     """Predicted less true: all that round `number` checked, and earlier ones to make the count."""
     window = _window(checks, number, at_least)
