@@ -153,6 +153,14 @@ def test_a_benchmark_model_is_the_same_in_a_batch(name):
     np.testing.assert_allclose(benchmark.model(x), [benchmark.model(row) for row in x], 1e-9)
 
 
+@pytest.mark.parametrize("name", ["scatter_whole", "particles"])
+def test_a_scattering_benchmarks_reference_is_of_the_mean_of_its_runs(name):
+    benchmark = PROBLEMS[name](np.random.default_rng(0))
+    x = np.array([9.0, 0.1, 1.2, 1.0])  # It swings below zero.
+    mean = np.mean([benchmark.simulate(x, seed) for seed in range(400)], 0)
+    np.testing.assert_allclose(mean, benchmark.model(x), atol=0.03)
+
+
 @pytest.mark.parametrize(
     ("name", "x"), [("lynx_hare", [0.55, 0.028, 0.8, 0.024, 34, 5.9]), ("influenza", [1.73, 0.54])]
 )

@@ -14,9 +14,9 @@ def ringing(x: np.ndarray) -> np.ndarray:
     return level + size * np.exp(-damping * TIMES) * np.sin(frequency * TIMES) / 2
 
 
-def _disturbed(rng: np.random.Generator, disturb: Any) -> Benchmark:
+def _disturbed(rng: np.random.Generator, disturb: Any, trend: Any = ringing) -> Benchmark:
     priors, truth = log_normal(MEDIANS, 0.3), near(rng, MEDIANS, 0.2)
-    return measured(rng, ringing, priors, truth, STD, disturb=disturb)
+    return measured(rng, trend, priors, truth, STD, disturb=disturb)
 
 
 def _scattered(rng: np.random.Generator, share: float) -> Benchmark:
@@ -47,7 +47,9 @@ def two_digits(rng: np.random.Generator) -> Benchmark:
 
 def particles(rng: np.random.Generator) -> Benchmark:
     """Counts of particles, whose scatter grows with the output."""
-    return _disturbed(rng, lambda y, _, own: own.poisson(300 * y.clip(0)) / 300)
+    return _disturbed(
+        rng, lambda y, _, own: own.poisson(300 * y) / 300, lambda x: ringing(x).clip(0)
+    )
 
 
 def ripples(rng: np.random.Generator) -> Benchmark:
