@@ -191,6 +191,7 @@ def test_quick_failures_do_not_abandon_a_slow_success():
         assert solve(simulator, executor=threads, initial_calls=10, max_calls=14).failures == 9
 
 
+@pytest.mark.thorough
 def test_the_command_line_runs_on_a_dask_scheduler(client, tmp_path):
     assert main(["example", str(tmp_path)]) == 0
     with (tmp_path / "problem.toml").open("a") as file:

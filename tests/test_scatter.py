@@ -88,6 +88,7 @@ def test_an_emulator_of_counts_learns_their_mean_and_how_their_scatter_grows():
     assert emulator.scatter_power.item() == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.thorough
 def test_a_study_finds_the_trends_posterior_and_says_how_large_the_scatter_is(tmp_path):
     linear = Linear(outputs=30)
     result = gi.solve(noisy(linear, 1.0), max_calls=150, seed=0, progress=False, run_dir=tmp_path)
@@ -154,6 +155,7 @@ def test_outputs_that_are_nearly_zero_are_not_rounded():
     assert not compare_twins(space, runs, space.training_data(runs, space.tensor([]))).matters
 
 
+@pytest.mark.thorough
 def test_a_log_likelihood_that_is_an_estimate():
     def estimate(x, seed):
         return np.random.default_rng(seed).normal(-2 * (x[0] - 1) ** 2, 0.5)

@@ -107,11 +107,13 @@ class Smooth(gi.ResidualGP):
 """
 
 
+@pytest.mark.thorough
 def test_train_tells_converged_from_out_of_budget(train, capsys):
     assert [train(f"gaussian --max-calls {budget}") for budget in (40, 20)] == [0, 3]
     assert "NOT converged after 20" in capsys.readouterr().out
 
 
+@pytest.mark.thorough
 def test_train_saves_a_users_models_that_open_without_their_file(train):
     for name in ("Warped", "Smooth"):
         assert train(f"mine.py:problem --model mine.py:{name} --save out/{name}.pt") == 0

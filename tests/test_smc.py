@@ -60,6 +60,7 @@ def test_both_weights_of_two_modes(dim, narrow, seed):
     assert found.log_evidence == pytest.approx(-dim * math.log(6), abs=0.3)
 
 
+@pytest.mark.thorough
 def test_a_mode_of_five_percent_in_20_dimensions_keeps_its_weight():
     def log_likelihood(x):
         small = math.log(0.05) + Normal(1.0, 0.1).log_prob(x).sum(-1)

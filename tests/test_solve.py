@@ -157,6 +157,7 @@ def test_the_papers_methods_find_the_gaussian(method, device):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.long_after_the_first
+@pytest.mark.thorough
 def test_the_ring_keeps_both_modes(seed):
     result = solve(gi.examples.ring(), seed=seed)
     exact = importance_draws(

@@ -82,6 +82,7 @@ def test_a_fit_that_stays_on_smooth_residuals_is_warned_of_in_a_short_series(run
     ],
 )
 @pytest.mark.long_after_the_first
+@pytest.mark.thorough
 def test_a_slip_in_the_outputs_shows_in_the_verdict_and_the_banner(slip, message, tmp_path):
     decay = Decay()
 
