@@ -16,6 +16,7 @@ from gp_inverse.learning.judging.stopping import EXPLORING, PLACING_THE_EDGE
 from gp_inverse.learning.judging.validation import is_borne_out
 from gp_inverse.numerics.randomness import CPU
 from gp_inverse.surrogates.misfit import is_stuck
+from scripts.benchmarks.problems import PROBLEMS
 from scripts.benchmarks.rival_modes import two_peaks
 
 TIMES = np.linspace(0, 5, 12)
@@ -203,3 +204,13 @@ def test_a_posterior_stays_borne_out_while_rounds_only_explore(changes, tested_i
         checks=torch.full((3, 5), tested_in),
     )
     assert is_borne_out(state) == expected
+
+
+def test_the_search_goes_near_runs_that_responded_however_badly_they_fit():
+    benchmark, rng = PROBLEMS["threshold"](np.random.default_rng(0)), np.random.default_rng(0)
+    flat = np.c_[rng.normal(1.36, 0.1, 60), rng.lognormal(0, 0.5, 60), rng.uniform(5, 100, 60)]
+    x = np.r_[flat, [[1.4, 1.0, 0.8], [1.5, 1.9, 0.2], [1.3, 0.9, 0.5]]]
+    learner = gi.ActiveLearner(benchmark.problem(), seed=0, earlier_runs=(x, benchmark.model(x)))
+    limits = learner.ask(20)[:, 2]
+    assert [request.purpose for request in learner._study.ledger.pending] == ["prior"] * 20
+    assert (limits < 4).sum() >= 8  # That is 4% of the prior.

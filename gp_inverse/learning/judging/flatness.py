@@ -32,7 +32,8 @@ def flatness(fit: Fit, posterior: Tensor) -> Flatness:
     if len(responsive) < min(len(fit.x), tuning.responsive_runs(fit.space.dim)):
         return Flatness(everywhere, responsive)
     wanted = tuning.POOR_FIT_SEARCH_RUNS if fit.fits_poorly else tuning.UNJUDGED_SEARCH_RUNS
-    return Flatness(idle_parameters(fit, posterior) if len(fit.x) < wanted else ~everywhere, none)
+    idle = idle_parameters(fit, posterior) if len(fit.x) < wanted else ~everywhere
+    return Flatness(idle, _responding_to(fit, idle) if idle.any() else none)
 
 
 def idle_parameters(fit: Fit, posterior: Tensor) -> Tensor:
@@ -45,6 +46,17 @@ def idle_parameters(fit: Fit, posterior: Tensor) -> Tensor:
     log_likelihood = fit.approximation.log_likelihood
     change = log_likelihood(varied.flatten(0, 1)).view(space.dim, -1) - log_likelihood(points)
     return (change.abs() < tuning.IDLE_CHANGE).double().mean(-1) > tuning.IDLE_SHARE
+
+
+def _responding_to(fit: Fit, idle: Tensor) -> Tensor:
+    """The best runs that would have given something else with the best run's `idle` parameters.
+    They may be so few, and fit so badly, that the surrogate has passed them over."""
+    x = torch.where(idle, fit.x[fit.values.argmax()], fit.x)
+    points = fit.space.with_levels(x, fit.levels)
+    surprise = (fit.values - fit.approximation.log_likelihood(points)).abs()
+    responds = surprise > tuning.SURPRISE + tuning.HOPE * fit.acquisition.uncertainty(points)
+    best_first = fit.values[responds].argsort(descending=True, stable=True)
+    return fit.x[responds][best_first[: tuning.BEST_RUNS]]
 
 
 def _on_a_high_plateau(fit: Fit) -> Tensor:
