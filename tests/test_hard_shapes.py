@@ -88,6 +88,10 @@ def test_a_lucky_test_does_not_pass_an_error_that_the_surrogate_expects_to_be_la
     lucky = replace(last, error=0.01, expected_error=0.9 * rule.error_limit(2))
     assert "unsure" in rule.objections([*history[:-1], lucky], 2)[0]
 
+    on_a_dozen = [*history[:-1], replace(last, fresh_runs=12)]
+    assert not rule.objections(on_a_dozen, 30)
+    assert "only 12 fresh runs" in rule.objections(on_a_dozen, 64)[0]
+
 
 def test_a_learnt_scale_straightens_a_curved_valley(monkeypatch):
     def model(x):

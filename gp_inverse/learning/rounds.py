@@ -55,6 +55,10 @@ class Rounds:
     smc: SMCSettings | None
     seed: int
 
+    @property
+    def _fresh_runs(self) -> int:
+        return self.rule.least_fresh_runs(self.space.dim)
+
     def screened(self, runs: Sequence[Run]) -> list[Run]:
         return screened(self.space, self.surrogate, runs)
 
@@ -80,7 +84,7 @@ class Rounds:
             checks, confirmed = check_fresh_runs(*last, usable, levels, limit)
         number, memory = len(history) + 1, {**memory, **news}
         fit = self._fit(number, usable, memory, levels)
-        errors = recent_errors(checks, number, self.rule.fresh_runs)
+        errors = recent_errors(checks, number, self._fresh_runs)
         typical = float(errors[-4:].abs().median()) if len(errors) else math.inf
         settled = bool(history) and history[-1].change < max(
             tuning.SETTLED_CHANGE, 3 * self.rule.tolerance
@@ -103,7 +107,7 @@ class Rounds:
             scatter = examine_scatter(fit, is_accurate=accuracy.error <= limit)
         informative = posterior.points[:0]
         if scatter.is_confirmed:
-            accuracy = accuracy_of_the_trend(fit, posterior.points, checks, self.rule.fresh_runs)
+            accuracy = accuracy_of_the_trend(fit, posterior.points, checks, self._fresh_runs)
             informative = informative_points(fit, posterior.points)
         record = Round(
             number=number,
@@ -146,7 +150,7 @@ class Rounds:
     def retested(self, state: State, fit: Fit) -> State:
         """With an error that is `fit`'s own, if the runs that it stands on tested older ones."""
         is_its_own = state.history[-1].is_smoothed
-        if is_its_own or not are_stale(state.checks, state.history, self.rule.fresh_runs):
+        if is_its_own or not are_stale(state.checks, state.history, self._fresh_runs):
             return state
         found = self._held_out(state, fit)
         is_off = state.history[-1].error > self.rule.error_limit(self.space.dim)
@@ -162,11 +166,11 @@ class Rounds:
         may_pass = objections != if_accurate and if_accurate in ([], [EXPLORING])
         if may_pass and is_borne_out(state) and not latest.is_smoothed:
             found = self._held_out(state, fit)
-            return found if found.history[-1].fresh_runs >= rule.fresh_runs else state
+            return found if found.history[-1].fresh_runs >= self._fresh_runs else state
         return state
 
     def _held_out(self, state: State, fit: Fit) -> State:
-        latest, count = state.latest, self.rule.fresh_runs
+        latest, count = state.latest, self._fresh_runs
         limit = self.rule.error_limit(self.space.dim)
         rows = check_held_out_runs(fit, self.surrogate, latest.points, latest.number, count, limit)
         checks = torch.cat([state.checks[state.checks[:, 0] < latest.number], rows])

@@ -123,6 +123,11 @@ HELD_OUT = 1.5  # times the fresh runs, so that a few can be scouts
 FOLDS = 3  # of runs that are held out in turn. Each costs a fit
 
 
+def fresh_runs_in_many_dimensions(dim: int) -> int:
+    """Beyond 30, one more than the usual 8 for every two: 25 give a spread to a seventh."""
+    return 8 + (dim - 30) // 2 if dim > 30 else 0
+
+
 def marginal_draws(dim: int) -> int:
     """Their own noise is then small beside the move that an evenly spread error gives."""
     return min(300 + 50 * dim, 1500)

@@ -25,7 +25,8 @@ class StopRule:
         tolerance: On the Cauchy-Schwarz divergence between rounds. With 0 a study never stops.
         max_error: On the spread of predicted less true log likelihood over fresh runs. The default
             grows with the number of parameters.
-        fresh_runs: How many fresh, successful runs that spread is measured on, at least.
+        fresh_runs: How many fresh, successful runs that spread is measured on, at least. Beyond
+            30 parameters it may be more.
         validate: False leaves only the change between rounds, which is the paper's rule. That
             change can be small while the posterior is wrong.
     """
@@ -54,6 +55,10 @@ class StopRule:
         """An error spread over d directions moves each marginal by about 1 / sqrt(d) of it."""
         return self.max_error or 0.2 * math.sqrt(dim + 1)
 
+    def least_fresh_runs(self, dim: int) -> int:
+        """In many dimensions the error falls so slowly that a few lucky runs would pass early."""
+        return max(self.fresh_runs, tuning.fresh_runs_in_many_dimensions(dim))
+
     def _allowed_error(self, marginal_share: float, dim: int) -> float:
         """Less than the limit, if the error falls mostly on one marginal."""
         even_share = tuning.LARGEST_MOVE / StopRule().error_limit(dim)
@@ -72,7 +77,7 @@ class StopRule:
         if self.validate:
             if latest.flat:
                 found.append(FLAT)
-            if latest.fresh_runs < self.fresh_runs:
+            if latest.fresh_runs < self.least_fresh_runs(dim):
                 found.append(f"only {latest.fresh_runs} fresh runs have tested the surrogate")
             elif not latest.error <= allowed:
                 found.append(_inaccuracy(latest, allowed))
