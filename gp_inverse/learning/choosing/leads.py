@@ -16,6 +16,7 @@ from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.learning.fitting.landscape import Landscape, promise
 from gp_inverse.numerics.least_squares import descend
 from gp_inverse.numerics.mixture import from_shares
+from gp_inverse.prior.prior import Prior
 
 
 class Deflation:
@@ -77,14 +78,18 @@ def deflated_costs(fit: Fit, land: Landscape, deflation: Deflation, points: Tens
     return gaps / deflation.temperature + fit.space.features(points).square().sum(-1) / 2
 
 
+def centre_and_scale(prior: Prior) -> tuple[Tensor, Tensor]:
+    """For a descent, the prior is taken as this normal in its free coordinates."""
+    draws = prior.to_free(prior.reference_draws[:500])
+    low, centre, high = draws.quantile(draws.new_tensor([0.16, 0.5, 0.84]), 0)
+    return centre, (high - low) / 2
+
+
 def _descend(fit: Fit, land: Landscape, deflation: Deflation, starts: Tensor, plain: int) -> Tensor:
     """The first `plain` of them are not deflated."""
     space, prior, guess = fit.space, fit.space.parameters, fit.acquisition.residuals
     assert guess is not None
-    # For the descent, the prior is taken as normal in its free coordinates.
-    shares = starts.new_tensor([0.16, 0.5, 0.84])
-    low, centre, high = prior.to_free(prior.reference_draws[:500]).quantile(shares, 0)
-    scale = (high - low) / 2
+    centre, scale = centre_and_scale(prior)
     is_deflated = torch.arange(len(starts), device=starts.device) >= plain
     is_deflated = is_deflated.repeat_interleave(1 + space.dim)[:, None]
 

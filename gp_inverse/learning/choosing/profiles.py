@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gp_inverse.learning import tuning
+from gp_inverse.learning.choosing.leads import centre_and_scale
 from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.learning.fitting.landscape import promise
 from gp_inverse.numerics.least_squares import descend
@@ -20,12 +21,13 @@ def profile_ends(fit: Fit, posterior: Tensor) -> Tensor:
     space, prior, guess = fit.space, fit.space.parameters, fit.acquisition.residuals
     if guess is None:
         return posterior[:0]
-    shares = posterior.new_tensor([tuning.TAIL, 0.16, 0.5, 0.84, 1 - tuning.TAIL])
-    first, low, centre, high, last = prior.to_free(prior.reference_draws[:500]).quantile(shares, 0)
-    scale, best = (high - low) / 2, fit.x[fit.values.argmax()][None]
+    centre, scale = centre_and_scale(prior)
+    shares = posterior.new_tensor([tuning.TAIL, 1 - tuning.TAIL])
+    tails = prior.to_free(prior.reference_draws[:500]).quantile(shares, 0)
+    best = fit.x[fit.values.argmax()][None]
     cloud = prior.to_free(posterior[: tuning.KNOWN_DRAWS, : space.dim])
     edges, sides = cloud.quantile(cloud.new_tensor([0.01, 0.99]), 0), cloud.new_tensor([[-1], [1]])
-    room, shortest = (torch.stack([first, last]) - edges) * sides, cloud.std(0)
+    room, shortest = (tails - edges) * sides, cloud.std(0)
     powers = torch.linspace(0, 1, tuning.PROFILE_STEPS).to(cloud)[:, None, None]
     held_at = edges + sides * room * (shortest / room.abs()).clamp(max=1) ** (1 - powers)
     is_held = identity_like(cloud).bool().repeat(2 * tuning.PROFILE_STEPS, 1)
