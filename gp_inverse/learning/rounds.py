@@ -73,13 +73,13 @@ class Rounds:
             return self._with_offers(overview, [*history, record_of(overview, number)])
 
         (record, offers), final = judged(posterior), None
-        if self.rule.judge([*history, record], domain.dim) == [ROUGH]:
+        if self.rule.validate and self.rule.judge([*history, record], domain.dim) in ([], [ROUGH]):
             record, offers = judged(posterior := sample_carefully(fits.target, posterior))
         if not self.rule.judge([*history, record], domain.dim):
             # A result's chains are longer, and may reach a place that the round's did not.
             final = final_draws(fits.target, self.smc, posterior.points, are_rough=record.is_rough)
             if cs_divergence(final.points, posterior.points) > Results.LARGEST_DRIFT:
-                posterior, final = final._replace(chain_order=None), None
+                posterior, final = final._replace(search=posterior.search, chain_order=None), None
                 record, offers = judged(posterior)
 
         latest = Snapshot(

@@ -49,6 +49,16 @@ class Features(torch.nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         return (self._warped(x.to(self.centre)) - self.centre) / self.scale
 
+    def inverse(self, features: Tensor, like: Tensor) -> Tensor:
+        """The (n, d) points. A log has lost its sign, which is taken from the (d,) point `like`."""
+        x, columns = torch.addcmul(self.centre, features, self.scale), self.logarithmic
+        sign = (like[columns] - self.origin).sign()
+        return x.index_copy(1, columns, self.origin + sign * x.index_select(1, columns).exp())
+
+    def log_stretch(self, features: Tensor) -> Tensor:
+        """(n,): the log of the Jacobian of `inverse`, up to a constant."""
+        return features.index_select(1, self.logarithmic) @ self.scale[self.logarithmic]
+
     def _warped(self, x: Tensor) -> Tensor:
         if not (columns := self.logarithmic).numel():
             return x

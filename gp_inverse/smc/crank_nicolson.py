@@ -73,6 +73,8 @@ class CrankNicolson(Move):
         mass = shares.sum(-1)
         whole = Mixture(mass, straight.means.mean(0), straight.covariances.mean(0))
         halves = CurvedMixture.fitted(straight, x, own, effective, self.scale)
+        # A proposal that is only as wide as a cloud keeps that cloud too narrow.
+        halves = halves.widened(1 + tuning.WIDENING / x.shape[1] ** 0.5)
         evened = (1 - tuning.EVEN_SHARE) * mass / mass.sum() + tuning.EVEN_SHARE / len(mass)
         return replace(self, whole=whole, halves=replace(halves, weights=evened.expand(2, -1)))
 

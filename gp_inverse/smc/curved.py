@@ -1,7 +1,7 @@
 """A mixture of Student-t densities, each bent along its own part of a cloud."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -86,6 +86,13 @@ class CurvedMixture:
         """One mixture, from (K, n) shares."""
         mixture = from_shares(x[None], shares[None], effective)
         return cls.fitted(mixture, x, shares[None], effective, scale)
+
+    def widened(self, factor: float) -> "CurvedMixture":
+        """Along its bends, if it has any."""
+        wider = replace(self, log_volumes=self.log_volumes + self.means.shape[-2] * math.log(factor))
+        if self.widths is not None:
+            return replace(wider, widths=factor * self.widths)
+        return replace(wider, axes=factor * self.axes, whiteners=self.whiteners / factor)
 
     @property
     def freedom(self) -> int:

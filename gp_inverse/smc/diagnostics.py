@@ -40,6 +40,15 @@ def tail_memory(start: Particles, end: Particles) -> float:
     return float(stayed.max()) - count / len(start.position)
 
 
+def has_spread(earlier: Particles, later: Particles, chains: int) -> bool:
+    """Whether more of a later cloud lies beyond an end of an earlier one's 90% intervals than
+    chance allows. Each is worth at least as many independent points as it has `chains`."""
+    before, after = (torch.cat([p.position.T, -p.position.T]) for p in (earlier, later))
+    ends = before.topk(1 + before.shape[1] // 20, sorted=False)[0].amin(-1, keepdim=True)
+    beyond = float((after > ends).double().mean(-1).max())
+    return beyond > 0.05 + tuning.SPREADING_SIGMAS * (0.05 * 0.95 / chains) ** 0.5
+
+
 def is_drifting(start: Particles, end: Particles) -> bool:
     """Whether the likelihood rose along the chains, which it does not once they have caught up."""
     return _is_lopsided(end.log_gain - start.log_gain)

@@ -13,7 +13,7 @@ from gp_inverse.prior.prior import Prior
 from gp_inverse.smc.chains import Particles, Target, resample
 from gp_inverse.smc.cloud import Cloud, LogLikelihood, no_nan, target_of
 from gp_inverse.smc.crank_nicolson import CrankNicolson
-from gp_inverse.smc.diagnostics import tail_memory
+from gp_inverse.smc.diagnostics import has_spread, tail_memory
 from gp_inverse.smc.evidence import Evidence, bridge, relative_variance
 from gp_inverse.smc.mixing import Effort, Mixer
 from gp_inverse.smc.settings import SMCSettings, effort_of, mixer_for
@@ -129,6 +129,28 @@ class Sampler:
                 break
             alive = particles.log_density(1.0).isfinite().double()
             particles, mixer, _ = mixer.sweep(particles, alive, target, 1.0, effort, self.generator)
+        return replace(cloud, particles=particles, mixer=mixer)
+
+    @torch.no_grad()
+    def spread(self, cloud: Cloud, most_sweeps: int) -> Cloud:
+        """After its ends have stopped moving outwards.
+
+        The moves are fitted to the cloud, so it enters a tail that it lacks only as a slow front,
+        while all its chains mix well behind that.
+        """
+        particles, mixer = cloud.particles, cloud.mixer
+        target = target_of(self.prior, cloud.log_likelihood)
+        effort, clouds = Effort(self.settings.chains, self.settings.steps, 1), [particles]
+        for sweeps in range(1, 1 + most_sweeps):
+            alive = particles.log_density(1.0).isfinite().double()
+            particles, mixer, _ = mixer.helped(particles, target).sweep(
+                particles, alive, target, 1.0, effort, self.generator
+            )
+            clouds.append(particles)
+            # The longer it has taken, the longer the ends must have stood still.
+            wait = max(tuning.SPREADING_SWEEPS, sweeps // 3)
+            if sweeps >= wait and not has_spread(clouds[-1 - wait], particles, effort.chains):
+                break
         return replace(cloud, particles=particles, mixer=mixer)
 
     @torch.no_grad()

@@ -13,6 +13,8 @@ class SamplerTuning(Tunable, name="sampler"):
     KEPT_CORRELATION = 0.35  # between the final draws of one chain
     WORTH_OF_A_CHAIN = 8  # independent draws that its kept states must make up, at the most
     TAIL_SHARE, LEAST_TAIL_CHAINS = 0.04, 20  # whose return is counted, at each end of a coordinate
+    SPREADING_SWEEPS = 4  # A cloud's ends move far more slowly than its chains forget their starts.
+    SPREADING_SIGMAS = 2.5  # of the share of the chains that have passed an end, by chance
     SLOW = 0.65  # after a whole sweep: the chosen move needs the help of stretch moves
     DRIFT_SIGMAS = 4.0  # of a sign test. Resampled starts are not quite independent, hence not 3
     TAIL_POINTS = 2000  # enough to place a 1% point, and quick to sort
@@ -36,6 +38,7 @@ class SamplerTuning(Tunable, name="sampler"):
     PLANTED_WIDTH = 0.3  # of the cloud's, to start from: a mode that was lost is usually narrower
     OWN_HALF_SHARE = 0.03  # a trace of its own half keeps a component that the other has not found
 
+    WIDENING = 0.6  # over the root of d: the same loss of acceptance in any dimension
     JUMP_PERIOD = 3  # steps
     POINTS_PER_CHAIN = 1.5  # independent ones, that the states of a block are worth to a fit
 
@@ -52,9 +55,8 @@ class SamplerTuning(Tunable, name="sampler"):
     STRETCH_MARGIN = 0.25  # of the cloud's range: much farther out, a likelihood may overflow
     SHORTEST_STEP = 0.02  # of the widest. Steps spread evenly over the decades in between
 
-    # The move along chords
-    PRESSED = 2.5  # widths of the prior from its middle: within a sixtieth of a uniform one's end
-    BENDING_SPREAD = 0.3  # in logs. Over less, an exponential is nearly straight
+    # The move between walls
+    STRAIGHT = 0.99  # a correlation with its feature, below which a free coordinate is bent
 
     # The Hamiltonian move
     CRAWLING = 0.8  # after one block: four then leave nearly half, and cost what trajectories do

@@ -12,6 +12,7 @@ from gp_inverse.limits import check_fraction
 LogLikelihood = Callable[[Tensor], Tensor]
 LogQuantile = Callable[[Tensor, float], Tensor]
 
+_HOPEFUL_QUANTILE = 0.9
 _OPTIMISTIC_QUANTILE = 1 - 1e-12  # seven standard deviations: models err most far from their runs
 
 
@@ -29,12 +30,15 @@ class Acquisition:
     that knows its uncertainty.
 
     With nothing given, runs are draws of the posterior, and nothing searches for other modes.
-    The first six are functions of (n, d + g) points.
+    The first seven are functions of (n, d + g) points.
 
     Attributes:
         search: The log likelihood whose posterior new runs are drawn from.
         uncertainty: How much higher the log likelihood may be. A study converges only once this
             varies little over that posterior.
+        hopeful: A log likelihood that the true one exceeds about one time in ten. A study converges
+            only once its posterior ends where the reported one does. By default it is the log
+            likelihood plus `uncertainty`, and at most `optimistic`.
         optimistic: A log likelihood that is high wherever the simulator might still fit. Such
             places are explored before a study converges.
         residuals: The (n, k) predicted residuals. Other local minima of their squares are tried.
@@ -51,6 +55,7 @@ class Acquisition:
 
     search: LogLikelihood | None = None
     uncertainty: LogLikelihood = _no_uncertainty
+    hopeful: LogLikelihood | None = None
     optimistic: LogLikelihood | None = None
     residuals: Callable[[Tensor], Tensor] | None = None
     stand_in: LogLikelihood | None = None
@@ -66,6 +71,7 @@ class Acquisition:
         return cls(
             search=partial(_at, log_quantile, check_fraction("q", q)),
             uncertainty=partial(_above_median, log_quantile, q),
+            hopeful=partial(_at, log_quantile, _HOPEFUL_QUANTILE),
             optimistic=partial(_at, log_quantile, _OPTIMISTIC_QUANTILE),
         )
 

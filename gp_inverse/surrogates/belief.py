@@ -15,7 +15,7 @@ from gp_inverse.surrogates.scatter import scatter_of
 
 _NINTH_DECILE = 1.2816  # standard deviations
 _OF_POINTS = (
-    *("log_likelihood", "search", "optimistic", "stand_in"),
+    *("log_likelihood", "search", "hopeful", "optimistic", "stand_in"),
     *("of_a_run", "uncertainty", "error_covariance", "residuals"),
 )
 
@@ -40,6 +40,8 @@ class Belief(Acquisition):
         parts: dict[str, Any] = vars(stated) | {
             "of_a_run": partial(_with_no_scatter, stated.uncertainty)
         }
+        if stated.hopeful is None and stated.uncertainty is not Acquisition.uncertainty:
+            parts["hopeful"] = partial(_hoped_for, approximation.log_likelihood, stated)
         if (scatter := scatter_of(approximation)) is not None:
             parts |= {"of_a_run": scatter.of_a_run, "error_covariance": scatter.error_covariance}
         return cls(log_likelihood=approximation.log_likelihood, **parts)
@@ -63,12 +65,16 @@ class Belief(Acquisition):
         log_likelihood = partial(_joined, torch.add, self.log_likelihood, other.log_likelihood)
         first, second = (belief.search or belief.log_likelihood for belief in both)
         quick, other_quick = (belief.stand_in or belief.log_likelihood for belief in both)
+        hope, other_hope = (belief.hopeful or belief.log_likelihood for belief in both)
         covariance = joined("error_covariance", torch.add)
         return Belief(
             log_likelihood=log_likelihood,
             of_a_run=partial(_joined, _sum_of_normals, self.of_a_run, other.of_a_run),
             search=partial(_joined, torch.add, first, second),
             uncertainty=partial(_joined, torch.hypot, self.uncertainty, other.uncertainty),
+            hopeful=partial(_joined, torch.add, hope, other_hope)
+            if self.hopeful or other.hopeful
+            else None,
             optimistic=joined("optimistic", torch.add),
             residuals=joined("residuals", _side_by_side),
             stand_in=partial(_joined, torch.add, quick, other_quick)
@@ -83,6 +89,12 @@ class Belief(Acquisition):
 
 def _after(change: Callable[[Tensor], Tensor], function: Callable, points: Tensor) -> Any:
     return function(change(points))
+
+
+def _hoped_for(log_likelihood: LogLikelihood, stated: Acquisition, points: Tensor) -> Tensor:
+    reported = log_likelihood(points)
+    hope = reported + stated.uncertainty(points)
+    return hope if stated.optimistic is None else hope.minimum(stated.optimistic(points)).maximum(reported)
 
 
 def _with_no_scatter(uncertainty: LogLikelihood, points: Tensor) -> tuple[Tensor, Tensor]:

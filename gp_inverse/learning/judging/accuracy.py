@@ -36,7 +36,10 @@ class Accuracy(Check, name="accuracy"):
     def measure(self, view: View) -> dict[str, Any]:
         fit, belief = view.fit, view.fit.belief
         # The draws that new runs come from also reach where the posterior may yet prove to be.
-        sd = _expected_sd(belief, view.posterior.search[:ERROR_DRAWS]).sort()[0]
+        points, search, *_ = view.posterior
+        half = 0 if view.posterior.is_rough else ERROR_DRAWS // 2
+        draws = torch.cat([points[:half], search[: ERROR_DRAWS - half]])
+        sd = _expected_sd(belief, draws).sort()[0]
         expected = float(sd[: math.ceil((1 - self.LEFT_OUT) * len(sd))].square().mean().sqrt())
         if view.scatter.is_confirmed and (errors := view.errors) is not None:
             # Scatter is no error of the trend.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gp_inverse.learning.fitting.target import Target
 from gp_inverse.learning.sampling.tuning import tuning
-from gp_inverse.smc.cloud import Cloud
+from gp_inverse.smc.cloud import Cloud, LogLikelihood
 from gp_inverse.smc.sampler import Sampler
 
 
@@ -33,14 +33,14 @@ def _survives(fit: Target, points: Tensor) -> bool:
     )
 
 
-def parameters_at(fit: Target, sampler: Sampler, levels: Tensor) -> Tensor:
-    """Draws of the reported posterior at fixed noise `levels`, by a sampler of the parameters."""
+def parameters_at(fit: Target, goal: LogLikelihood, sampler: Sampler, levels: Tensor) -> Tensor:
+    """Draws of the posterior of `goal` at fixed noise `levels`, by a sampler of the parameters."""
     space, cloud = fit.space, sampler.from_prior()
     best = fit.best_x(tuning.BEST_RUNS)
     if (cheap := fit.belief.stand_in) is not None:
         rough = fit.masked(cheap, 1.0)
         cloud = sampler.temper(cloud, lambda x: rough(space.with_levels(x, levels)), best)
-    cloud = sampler.temper(cloud, lambda x: fit.reported(space.with_levels(x, levels)), best)
+    cloud = sampler.temper(cloud, lambda x: goal(space.with_levels(x, levels)), best)
     return sampler.points(cloud)
 
 

@@ -13,7 +13,7 @@ from gp_inverse.learning.sampling.nearby import Earlier, best_runs, from_nearby
 from gp_inverse.learning.sampling.tuning import Results, tuning
 from gp_inverse.numerics.randomness import derive_seed, make_generator, permutation
 from gp_inverse.smc import modes
-from gp_inverse.smc.cloud import Cloud
+from gp_inverse.smc.cloud import Cloud, LogLikelihood
 from gp_inverse.smc.evidence import Evidence
 from gp_inverse.smc.sampler import Sampler
 from gp_inverse.smc.settings import SMCSettings
@@ -83,14 +83,34 @@ def sample_posterior(
     return found._replace(is_rough=not (refine or settings))
 
 
-def sample_carefully(fit: Target, rough: Posterior) -> Posterior:
-    """Rough draws may know only the modes nearby, which will not do for a verdict."""
-    if starts_near(fit, None):
-        whole = with_all_modes(fit, rough.points)
-        # The search's draws show where the posterior may yet prove to be, so half of them stay.
-        search = torch.stack([whole.search[:1000], rough.search[:1000]], 1).flatten(0, 1)
-        return whole._replace(search=search)
-    return sample_posterior(fit, None, None, fine=True)
+def sample_carefully(fit: Target, found: Posterior) -> Posterior:
+    """For a verdict. Rough draws may know only the modes nearby, and the search's draws must show
+    wherever the posterior may yet prove to be."""
+    if found.is_rough and starts_near(fit, None):
+        found = with_all_modes(fit, found.points)._replace(search=found.search)
+    elif found.is_rough:
+        found = sample_posterior(fit, None, None, fine=True)
+    return found if fit.belief.hopeful is None else found._replace(search=_hoped(fit, found))
+
+
+def _hoped(fit: Target, found: Posterior) -> Tensor:
+    """Draws of the hopeful likelihood's posterior, from the reported one and from the prior."""
+    assert fit.belief.hopeful is not None
+    space, seed = fit.space, derive_seed(fit.seed, "hope")
+    goal, settings = fit.masked(fit.belief.hopeful, 1.0), quick_settings(space.joint.dim)
+    settings = replace(settings, chains=max(settings.chains, tuning.HOPING_CHAINS), steps=6)
+    sampler = Sampler(space.joint, settings, seed)
+    cloud = shaped(sampler, sampler.from_points(found.points[: sampler.cloud_size], fit.reported))
+    cloud = sampler.temper(cloud, goal)
+    if _can_start_afar(fit):
+        afar = sampler.from_points(_from_afar(fit, goal, found.points, seed + 1), goal)
+        cloud = modes.joined(sampler, [cloud, afar], are_apart=False)
+    cloud = sampler.spread(cloud, _patience(fit, tuning.SPREADING_SWEEPS // 2))
+    return _shuffled(fit, sampler.points(cloud), tuning.KEPT_CANDIDATES)
+
+
+def _can_start_afar(fit: Target) -> bool:
+    return fit.space.dim <= tuning.MOST_TEMPERED_DIMENSIONS and fit.belief.warm_start is None
 
 
 def with_all_modes(fit: Target, points: Tensor) -> Posterior:
@@ -100,10 +120,10 @@ def with_all_modes(fit: Target, points: Tensor) -> Posterior:
     sampler = Sampler(space.joint, default_settings(space.joint.dim, fine=True), seed + 1)
     cloud = shaped(sampler, sampler.from_points(points, fit.reported))
     hints = best_runs(fit, sampler, cloud)
-    if space.dim > tuning.MOST_TEMPERED_DIMENSIONS or fit.belief.warm_start is not None:
+    if not _can_start_afar(fit):
         whole = modes.planted(quick, cloud, hints)
     else:
-        found = sampler.from_points(_from_afar(fit, points, seed + 2), fit.reported)
+        found = sampler.from_points(_from_afar(fit, fit.reported, points, seed + 2), fit.reported)
         whole = shaped(sampler, modes.joined(sampler, [cloud, found], are_apart=False))
         whole = modes.with_lost_modes(quick, whole, hints)[0]
     cloud = replace(whole, mixer=replace(whole.mixer, reserves=cloud.mixer.reserves))
@@ -111,11 +131,11 @@ def with_all_modes(fit: Target, points: Tensor) -> Posterior:
     return _posterior_of(fit, sampler, cloud, sampler.points(cloud))
 
 
-def _from_afar(fit: Target, points: Tensor, seed: int) -> Tensor:
+def _from_afar(fit: Target, goal: LogLikelihood, points: Tensor, seed: int) -> Tensor:
     """With the noise levels of the `points`, since free ones lead through a funnel."""
     space = fit.space
     sampler = Sampler(space.parameters, quick_settings(space.dim), seed)
-    x = from_the_prior.parameters_at(fit, sampler, space.levels_of(points))
+    x = from_the_prior.parameters_at(fit, goal, sampler, space.levels_of(points))
     rows = torch.arange(len(x), device=x.device) % len(points)
     return torch.cat([x, points[rows, space.dim :]], -1)
 
@@ -152,6 +172,8 @@ def polish(fit: Target, points: Tensor, count: int, max_thinning: int | None = N
     sampler = Sampler(fit.space.joint, settings, derive_seed(fit.seed, "polish"))
     cloud = shaped(sampler, sampler.from_points(points, fit.reported))
     thinning = _patience(fit, max_thinning or tuning.FINAL_THINNING)
+    if max_thinning is None:
+        cloud = sampler.spread(cloud, _patience(fit, tuning.SPREADING_SWEEPS))
     cloud = sampler.refine(cloud, count, chains=settings.chains, max_thinning=thinning)
     draws = sampler.points(cloud)
     rows = _shuffled(fit, torch.arange(len(draws), device=draws.device), count)

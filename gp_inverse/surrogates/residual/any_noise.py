@@ -17,7 +17,7 @@ from gp_inverse.numerics.linalg import identity_like
 from gp_inverse.numerics.normal_tails import mildly_truncated_quantile
 from gp_inverse.surrogates.interface import TrainingData
 from gp_inverse.surrogates.residual.gaussian import Block, GaussianMisfit
-from gp_inverse.surrogates.residual.likelihood import EmulatedLikelihood
+from gp_inverse.surrogates.residual.likelihood import EmulatedLikelihood, caution
 from gp_inverse.surrogates.residual.linking import scales_of
 from gp_inverse.surrogates.residual.tuning import tuning
 
@@ -132,7 +132,7 @@ class AnyNoise(EmulatedLikelihood):
         linear = projection.weighted_squares(squares, uncertainty, scales)[:, 0]
         quadratic = projection.weighted_sum(uncertainty.square(), scales.square())[:, 0] / 2
         sd = (ratio.square() * linear + quadratic + 1e-100).sqrt()
-        mean = exact - projection.weighted_sum(uncertainty, scales)[:, 0] / 2
+        mean = exact - caution(projection.weighted_sum(uncertainty, scales)[:, 0])
         # The bound must not cut where the noise's unknowns have moved, or the emulator is sure.
         headroom = torch.maximum(self._top - exact, (tuning.HEADROOM * sd).clamp(max=self.dim))
         return mildly_truncated_quantile(mean, sd, exact + headroom, q)

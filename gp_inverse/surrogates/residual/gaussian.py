@@ -9,7 +9,7 @@ from gp_inverse.emulator.model import Emulator
 from gp_inverse.emulator.projection import Projection
 from gp_inverse.numerics.normal_tails import mildly_truncated_quantile
 from gp_inverse.surrogates.interface import TrainingData
-from gp_inverse.surrogates.residual.likelihood import EmulatedLikelihood
+from gp_inverse.surrogates.residual.likelihood import EmulatedLikelihood, caution
 from gp_inverse.surrogates.residual.tuning import tuning
 
 
@@ -88,13 +88,14 @@ class GaussianMisfit(EmulatedLikelihood):
         means, uncertainty = projection.predict(self.inputs(points))
         squares = means.square()
         mean = torch.addmm(projection.outside, squares, projection.members)
-        mean = mean + projection.weighted_sum(uncertainty, self._scaled_members)
+        unsure = projection.weighted_sum(uncertainty, self._scaled_members)
         variance = projection.weighted_squares(squares, uncertainty, self._scaled_members)
         variance = variance + projection.weighted_sum(uncertainty.square(), self._squared_members)
         if len(self.levels):
             precision = self._precision(points[:, self.dim :])
-            mean, variance = mean * precision, variance * precision.square()
-        return -0.5 * mean.sum(-1), variance.sum(-1) + 1e-100
+            mean, unsure = mean * precision, unsure * precision
+            variance = variance * precision.square()
+        return -0.5 * mean.sum(-1) - caution(unsure.sum(-1)), variance.sum(-1) + 1e-100
 
     def _precision(self, levels: Tensor) -> Tensor:
         """Each block's noise precision at (n, g) levels, relative to those of the fit."""

@@ -8,6 +8,17 @@ from gp_inverse.emulator.projection import Projection
 from gp_inverse.gp.conditioning import as_rows, in_chunks
 from gp_inverse.limits import check_fraction
 from gp_inverse.surrogates.acquisition import LogLikelihood
+from gp_inverse.surrogates.residual.tuning import tuning
+
+
+def caution(variance: Tensor) -> Tensor:
+    """What the log likelihood is lowered by, where the residuals' variances add up to `variance`.
+
+    Its expected fall is half of that. But in a valley of the true misfit, the errors of the
+    predicted residuals have raised their squares by as much already, and counting that twice cuts
+    the valley short. So only a large variance counts, which keeps the posterior near the runs.
+    """
+    return variance * (variance / (variance + tuning.FORGIVEN_VARIANCE)) / 2
 
 
 class EmulatedLikelihood(ABC):

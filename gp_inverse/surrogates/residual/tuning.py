@@ -24,6 +24,7 @@ class ResidualTuning(Tunable, name="residual"):
     FRESH_START_EVERY = 3  # rounds: a warm start can stay for good where everything is called noise
     FIT_EVALUATIONS, FIT_TOLERANCE = 60, 0.3  # the next round goes on from here, so rough will do
 
+    FORGIVEN_VARIANCE = 8.0  # of all residuals together: at this size, half of it counts
     CAUTION = 0.1  # the share of the GP's variance that predicted residuals add, as a trust region
     DESCENT_STEPS = 10  # of Levenberg-Marquardt, for the least misfit within reach of the best run
     # While the fit is poor the search is tempered, until that misfit's excess is this many times d.
