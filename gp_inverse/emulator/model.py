@@ -28,6 +28,7 @@ from gp_inverse.limits import MAX_RUNS, check_limit
 from gp_inverse.numerics.autodiff import built_to_keep
 from gp_inverse.numerics.linalg import gaussian_terms, identity_like
 from gp_inverse.prior.features import Features
+from gp_inverse.prior.folding import Folded
 
 
 class Emulator(gpytorch.Module):
@@ -262,7 +263,7 @@ def _resize_buffers(model: Emulator, state: dict[str, Any], prefix: str, *_: Any
     for name, buffer in list(model.named_buffers(remove_duplicate=False)):
         path, _, leaf = name.rpartition(".")
         owner = model.get_submodule(path)
-        if prefix + name in state and isinstance(owner, Emulator | KernelInputs | Features):
+        if prefix + name in state and isinstance(owner, Emulator | KernelInputs | Features | Folded):
             setattr(owner, leaf, buffer.new_empty(state[prefix + name].shape))
 
 

@@ -12,13 +12,14 @@ from gp_inverse.emulator.model import Emulator
 from gp_inverse.emulator.warp import Warp
 from gp_inverse.numerics.autodiff import plain_tensors
 from gp_inverse.prior.features import Features
+from gp_inverse.prior.folding import Folded
 
 
 def to_arrays(emulator: Emulator | None) -> dict[str, np.ndarray]:
     """All but the outputs, which the runs have. Nothing for one that needs the user's code."""
     if emulator is None or not emulator.has_default_kernel or emulator.mean_module is not None:
         return {}
-    if not isinstance(getattr(emulator.input_map, "features", None), Features):
+    if not isinstance(getattr(emulator.input_map, "features", None), Features | Folded):
         return {}
     state = emulator.state_dict()
     return {name: value.cpu().numpy() for name, value in state.items() if name != "outputs"}
@@ -45,7 +46,10 @@ def from_arrays(
     points = points[:, columns] if len(columns) else points  # The others are fixed.
     frame = points.new_ones(points.shape[1], state["input_map.frame"].shape[1])
     warp = Warp(len(state["input_map.warp.tilt"])) if "input_map.warp.tilt" in state else None
-    input_map = KernelInputs(Features.of_points(points), points[:1], frame, warp)
+    features: Features | Folded = Features.of_points(points)
+    if (orders := state.get("input_map.features.orders")) is not None:
+        features = Folded(Features.of_points(points), orders, points)
+    input_map = KernelInputs(features, points[:1], frame, warp)
     blank = Focus(0, state["remoteness"], points)
     emulator = Emulator(
         points, points, input_map=input_map, focus=blank, scatters="scatter_power" in state

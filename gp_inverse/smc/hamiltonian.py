@@ -30,7 +30,7 @@ class Hamiltonian(Move):
         join one that weighs them."""
         main, is_in = moves[-1], isinstance(moves[-1], Hamiltonian)
         if is_in:
-            return (moves[:-1] if moves[0].weighs_modes else moves), True
+            return (moves[:-1] if moves[-2].weighs_modes else moves), True
         lags = record.drifting and record.block_correlation > tuning.MIXED
         if main.weighs_modes or not (lags or record.block_correlation > tuning.CRAWLING):
             return moves, True

@@ -6,6 +6,7 @@ from gp_inverse.errors import InputError
 from gp_inverse.limits import check_count, check_fraction
 from gp_inverse.prior.prior import Prior
 from gp_inverse.smc.hamiltonian import Hamiltonian
+from gp_inverse.smc.leaps import Leaps
 from gp_inverse.smc.mixing import Effort, Mixer
 from gp_inverse.smc.moves import Move, RandomWalk
 from gp_inverse.smc.stretch import Stretch
@@ -61,4 +62,4 @@ def mixer_for(settings: SMCSettings, prior: Prior, adaptive: Move) -> Mixer:
     reserves: list[Move] = [Hamiltonian()] if settings.gradients else []
     # A sampler that may not hold a temperature is a quick one, and takes no precautions.
     reserves += [Stretch()] if settings.max_sweeps > 1 else []
-    return Mixer((adaptive,), (*reserves, Walls.of(prior)))
+    return Mixer((adaptive,), (*reserves, Walls.of(prior), Leaps()))

@@ -39,9 +39,9 @@ class Stretch(Metropolis):
     def joined(
         self, moves: tuple[Move, ...], record: Record, cloud: Particles, target: Target
     ) -> tuple[tuple[Move, ...], bool]:
-        """If the chains lag or the peak has heavy tails, and no other move has come to help."""
+        """If the chains lag or the peak has heavy tails, and no trajectories have come to help."""
         lags = record.drifting or record.correlation > tuning.SLOW
-        is_needed = len(moves) == 1 and (lags or has_a_long_upper_tail(cloud.log_gain))
+        is_needed = not moves[-1].catches_up and (lags or has_a_long_upper_tail(cloud.log_gain))
         return ((self, *moves), False) if is_needed else (moves, True)
 
     def fitted(self, cloud: Particles, weights: Tensor, chains: int, memory: float) -> Move:

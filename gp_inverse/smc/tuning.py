@@ -58,6 +58,9 @@ class SamplerTuning(Tunable, name="sampler"):
     # The move between walls
     STRAIGHT = 0.99  # a correlation with its feature, below which a free coordinate is bent
 
+    # Leaps
+    GAP = 0.2  # of a marginal's range, with no particle in it: it parts two modes
+
     # The Hamiltonian move
     CRAWLING = 0.8  # after one block: four then leave nearly half, and cost what trajectories do
     GRADIENT_DIMENSIONS = 16  # in fewer, the other moves are cheaper, and cross between modes

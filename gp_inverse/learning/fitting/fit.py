@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from gp_inverse.learning.fitting.space import Space
+from gp_inverse.learning.fitting.symmetry import as_tensor, group_of, proven, trials_among
 from gp_inverse.learning.fitting.target import Target
 from gp_inverse.learning.fitting.twins import compare_twins
 from gp_inverse.numerics.randomness import derive_seed
+from gp_inverse.prior.folding import Folded
 from gp_inverse.runs.records import Run
 from gp_inverse.surrogates.belief import Belief
 from gp_inverse.surrogates.failure_region import FailureRegion
@@ -49,12 +51,22 @@ class Fit(Target, Tunable, name="fit"):
     ) -> None:
         self.runs = runs
         self.successes = [run for run in runs if space.succeeded(run)]
+        self.trials = trials_among(space, self.successes, levels)
+        self.orders = group_of(proven(self.trials), space.dim)
+        # Once folded, such a run would lie exactly on its original.
+        repeats = {trial.run for trial in self.trials if trial.order in self.orders}
+        self.successes = [run for run in self.successes if run not in repeats]
         data = space.training_data(self.successes, levels)
         rejected = [run for run in runs if space.problem.rules_out(run.outputs)]
         self.twins = compare_twins(space, self.successes, data)
         self.rejected = space.inputs(rejected)
         self.measured_scatter = self.twins.variance if self.twins.matters else 0.0
         data = replace(data, rejected=self.rejected, scatter=self.measured_scatter)
+        if len(self.orders) > 1:
+            best = data.log_likelihood.argsort(stable=True)
+            good = data.x[best[-self.GOOD_RUNS_PER_PARAMETER * space.dim :]]
+            fold = Folded(space.parameters.features, as_tensor(self.orders, good), good)
+            data = replace(data, features=fold)
         self.approximation = surrogate.fit(data, memory, derive_seed(seed, "fit"))
         self.scatter = scatter_of(self.approximation)
         if self.scatter is not None:  # The fit to the measurements is the trend's.

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gp_inverse.learning.fitting.domain import Domain
 from gp_inverse.learning.fitting.fit import Fit
+from gp_inverse.learning.fitting.symmetry import Order, group_of
 from gp_inverse.learning.fitting.target import Target
 from gp_inverse.problem.inverse_problem import Part
 
@@ -45,6 +46,12 @@ class Place:
         unknown = x.new_full((len(x), self.width), math.nan)
         return unknown.index_copy(1, self.columns[: self.dim], x[:, : self.dim])
 
+    def whole_order(self, order: Order, dim: int) -> Order:
+        """Of all `dim` parameters, from an order of its own."""
+        own = self.columns[: self.dim].tolist()
+        moved = {column: own[index] for column, index in zip(own, order)}
+        return tuple(moved.get(column, column) for column in range(dim))
+
 
 class JointFit(Target):
     """`fits` and `places` are by the experiments' names."""
@@ -62,6 +69,16 @@ class JointFit(Target):
         self._parts = [(fit, places[name]) for name, fit in fits.items()]
         belief = reduce(add, (fit.belief.through(place) for fit, place in self._parts))
         super().__init__(space, belief, levels, seed, is_cut=any(f.is_cut for f in fits.values()))
+        lifted = (place.whole_order(order, space.dim) for f, place in self._parts for order in f.orders)
+        self.orders = group_of(filter(self._leaves_all_alike, lifted), space.dim)
+
+    def _leaves_all_alike(self, order: Order) -> bool:
+        """An exchange of shared parameters must suit every experiment that takes one of them."""
+        for fit, place in self._parts:
+            own = place.columns[: place.dim].tolist()
+            if [order[i] for i in own] not in [[own[i] for i in each] for each in fit.orders]:
+                return False
+        return True
 
     def crossing(self, points: Tensor) -> Tensor:
         parts = [

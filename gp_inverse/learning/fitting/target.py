@@ -2,11 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import partial
 
 from torch import Tensor
 
 from gp_inverse.learning.fitting.domain import Domain
+from gp_inverse.learning.fitting.symmetry import Order
 from gp_inverse.surrogates.acquisition import LogLikelihood
 from gp_inverse.surrogates.belief import Belief
 
@@ -20,7 +22,11 @@ class Target(ABC):
         reported: The log likelihood that defines the posterior.
         search: The one that new runs are drawn from. It reaches up to the first failure of a
             failing region, where `reported` stops halfway.
+        orders: Those of the parameters in which the likelihood is the same, the plain one first.
     """
+
+    GOOD_RUNS_PER_PARAMETER = 3  # whose spread places the fold between the orders
+    orders: Sequence[Order] = ()
 
     def __init__(
         self, space: Domain, belief: Belief, levels: Tensor, seed: int, *, is_cut: bool
@@ -38,6 +44,16 @@ class Target(ABC):
     @abstractmethod
     def crossing(self, points: Tensor) -> Tensor:
         """0 at a failing region's last success, 1 at its first failure."""
+
+    def folded(self, points: Tensor) -> Tensor:
+        """In the order that is sampled. Only `OneOrder` changes anything in this and the next two."""
+        return points
+
+    def unfolded(self, points: Tensor) -> Tensor:
+        return points
+
+    def weighted(self, log_likelihood: LogLikelihood) -> LogLikelihood:
+        return log_likelihood
 
     def masked(self, log_likelihood: LogLikelihood, limit: float) -> LogLikelihood:
         """`log_likelihood`, but -inf from this `crossing` on."""

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import combinations, product
 
-Order = tuple[int, ...]
+from gp_inverse.learning.fitting.symmetry import Order
+
 _Pairs = list[tuple[int, int]]
 
 _MOST_TERMS, _LARGEST_TERM = 5, 6

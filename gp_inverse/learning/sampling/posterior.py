@@ -9,7 +9,8 @@ from torch import Tensor
 
 from gp_inverse.learning.fitting.target import Target
 from gp_inverse.learning.sampling import from_the_prior
-from gp_inverse.learning.sampling.nearby import Earlier, best_runs, from_nearby
+from gp_inverse.learning.sampling.nearby import Draws, Earlier, best_runs, from_nearby
+from gp_inverse.learning.sampling.one_order import in_one_order
 from gp_inverse.learning.sampling.tuning import Results, tuning
 from gp_inverse.numerics.randomness import derive_seed, make_generator, permutation
 from gp_inverse.smc import modes
@@ -61,9 +62,11 @@ def sample_posterior(
     fit: Target, settings: SMCSettings | None, last: Earlier | None, *, fine: bool
 ) -> Posterior:
     """`settings` are the user's, if any. `fine` says that the study may be near its end."""
+    fit = in_one_order(fit)
     space, seed, start = fit.space, derive_seed(fit.seed, "temper"), fit.belief.warm_start
+    last = last and Earlier(*(Draws(fit.folded(x), fit.weighted(own)) for x, own in last))
     refine = fine and not settings
-    if start is not None and _is_near(fit, start := last.reported.points if last else start):
+    if start is not None and _is_near(fit, start := last.reported.points if last else fit.folded(start)):
         count = tuning.KEPT_POINTS if refine else tuning.KEPT_CANDIDATES
         found = polish(fit, start, count, tuning.ROUND_THINNING)
         return found._replace(is_rough=not (fine or settings))
@@ -90,23 +93,24 @@ def sample_carefully(fit: Target, found: Posterior) -> Posterior:
         found = with_all_modes(fit, found.points)._replace(search=found.search)
     elif found.is_rough:
         found = sample_posterior(fit, None, None, fine=True)
-    return found if fit.belief.hopeful is None else found._replace(search=_hoped(fit, found))
+    return found if fit.belief.hopeful is None else found._replace(search=_hoped(fit, found.points))
 
 
-def _hoped(fit: Target, found: Posterior) -> Tensor:
+def _hoped(fit: Target, points: Tensor) -> Tensor:
     """Draws of the hopeful likelihood's posterior, from the reported one and from the prior."""
+    points = (fit := in_one_order(fit)).folded(points)
     assert fit.belief.hopeful is not None
     space, seed = fit.space, derive_seed(fit.seed, "hope")
     goal, settings = fit.masked(fit.belief.hopeful, 1.0), quick_settings(space.joint.dim)
     settings = replace(settings, chains=max(settings.chains, tuning.HOPING_CHAINS), steps=6)
     sampler = Sampler(space.joint, settings, seed)
-    cloud = shaped(sampler, sampler.from_points(found.points[: sampler.cloud_size], fit.reported))
+    cloud = shaped(sampler, sampler.from_points(points[: sampler.cloud_size], fit.reported))
     cloud = sampler.temper(cloud, goal)
     if _can_start_afar(fit):
-        afar = sampler.from_points(_from_afar(fit, goal, found.points, seed + 1), goal)
+        afar = sampler.from_points(_from_afar(fit, goal, points, seed + 1), goal)
         cloud = modes.joined(sampler, [cloud, afar], are_apart=False)
     cloud = sampler.spread(cloud, _patience(fit, tuning.SPREADING_SWEEPS // 2))
-    return _shuffled(fit, sampler.points(cloud), tuning.KEPT_CANDIDATES)
+    return fit.unfolded(_shuffled(fit, sampler.points(cloud), tuning.KEPT_CANDIDATES))
 
 
 def _can_start_afar(fit: Target) -> bool:
@@ -115,6 +119,7 @@ def _can_start_afar(fit: Target) -> bool:
 
 def with_all_modes(fit: Target, points: Tensor) -> Posterior:
     """Well-mixed draws: from these, from the modes of good runs, and from the prior."""
+    points = (fit := in_one_order(fit)).folded(points)
     space, seed = fit.space, derive_seed(fit.seed, "all modes")
     quick = Sampler(space.joint, quick_settings(space.joint.dim), seed)
     sampler = Sampler(space.joint, default_settings(space.joint.dim, fine=True), seed + 1)
@@ -154,7 +159,7 @@ def _posterior_of(fit: Target, sampler: Sampler, cloud: Cloud, search: Tensor) -
     points = _shuffled(fit, sampler.points(cloud), tuning.KEPT_POINTS)
     evidence = sampler.bridged_evidence(cloud, tuning.ROUND_BRIDGE_DRAWS)
     candidates = _shuffled(fit, search, tuning.KEPT_CANDIDATES)
-    return Posterior(points, candidates, evidence, cloud.autocorrelation)
+    return Posterior(points, candidates, evidence, cloud.autocorrelation).through(fit.unfolded)
 
 
 def _is_near(fit: Target, points: Tensor) -> bool:
@@ -167,6 +172,7 @@ def _is_near(fit: Target, points: Tensor) -> bool:
 
 def polish(fit: Target, points: Tensor, count: int, max_thinning: int | None = None) -> Posterior:
     """`count` well-mixed draws of the reported posterior, from rough ones."""
+    points = (fit := in_one_order(fit)).folded(points)
     settings = default_settings(fit.space.joint.dim, fine=True)
     settings = replace(settings, chains=tuning.FINAL_CHAINS)
     sampler = Sampler(fit.space.joint, settings, derive_seed(fit.seed, "polish"))
@@ -175,7 +181,7 @@ def polish(fit: Target, points: Tensor, count: int, max_thinning: int | None = N
     if max_thinning is None:
         cloud = sampler.spread(cloud, _patience(fit, tuning.SPREADING_SWEEPS))
     cloud = sampler.refine(cloud, count, chains=settings.chains, max_thinning=thinning)
-    draws = sampler.points(cloud)
+    draws = fit.unfolded(sampler.points(cloud))
     rows = _shuffled(fit, torch.arange(len(draws), device=draws.device), count)
     found = Posterior(
         draws[rows], draws[rows], sampler.bridged_evidence(cloud), cloud.autocorrelation
