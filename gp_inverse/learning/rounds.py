@@ -2,15 +2,16 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
 from gp_inverse.learning.fitting.domain import Domain
 from gp_inverse.learning.fitting.fit import Fit
-from gp_inverse.learning.fitting.joint import Fits
+from gp_inverse.learning.fitting.joint import Fits, Place
 from gp_inverse.learning.judging.accuracy import is_nearly_accurate, tests_of
 from gp_inverse.learning.judging.recording import record_of
 from gp_inverse.learning.judging.stopping import ROUGH, StopRule
@@ -25,6 +26,7 @@ from gp_inverse.learning.sampling.posterior import (
     sample_posterior,
 )
 from gp_inverse.learning.sampling.tuning import Results
+from gp_inverse.learning.sampling.unreported import Unreported, unreported
 from gp_inverse.learning.state import Experience, Snapshot, State
 from gp_inverse.learning.view import Overview, View
 from gp_inverse.numerics.divergence import cs_divergence
@@ -68,8 +70,10 @@ class Rounds:
         is_near_its_end = bool(history) and is_nearly_accurate(history[-1], limits)
         posterior = sample_posterior(fits.target, self.smc, earlier, fine=is_near_its_end)
 
+        afar = cache(partial(unreported, fits.target, posterior.points))
+
         def judged(draws: Posterior) -> tuple[Round, list[Offer]]:
-            overview = self._overview(fits, draws, earlier, runs, tests)
+            overview = self._overview(fits, draws, afar, earlier, runs, tests)
             return self._with_offers(overview, [*history, record_of(overview, number)])
 
         (record, offers), final = judged(posterior), None
@@ -98,7 +102,8 @@ class Rounds:
         evidence = Evidence(record.log_evidence, math.nan)
         posterior = Posterior(state.latest.points, state.search, evidence, record.autocorrelation)
         runs = [run for fit in fits.each.values() for run in fit.runs]
-        overview = self._overview(fits, posterior, None, runs, state.tests)
+        afar = cache(partial(unreported, fits.target, posterior.points))
+        overview = self._overview(fits, posterior, afar, None, runs, state.tests)
         record, offers = self._with_offers(overview, state.history)
         return replace(state, history=[*history, record], offers=offers)
 
@@ -133,6 +138,7 @@ class Rounds:
         self,
         fits: Fits,
         posterior: Posterior,
+        afar: Callable[[], Unreported],
         earlier: Earlier | None,
         runs: Sequence[Run],
         tests: Mapping[str, Tensor],
@@ -143,7 +149,7 @@ class Rounds:
             share = float((1 / takers[own.place.columns[: own.place.dim].cpu()].double()).mean())
             draws = posterior.through(own.place)
             views[name] = View(
-                fits.each[name], draws, own.own(runs), tests[name], limits, (), share
+                fits.each[name], draws, own.own(runs), tests[name], limits, (), share, partial(_through, own.place, afar)
             )
         return Overview(fits.target, posterior, earlier, views)
 
@@ -170,3 +176,7 @@ class Rounds:
             rivals = place(self.members[other].place.lifted(shown_rivals(views[other])))
             found.append(rivals[~rivals.isnan().all(-1)])
         return torch.cat(found)
+
+
+def _through(place: Place, afar: Callable[[], Unreported]) -> Unreported:
+    return afar()._replace(points=place(afar().points))

@@ -1,11 +1,12 @@
 """What a round has found, as its checks and its proposers see it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from gp_inverse.learning.fitting.fit import Fit
@@ -15,6 +16,7 @@ from gp_inverse.learning.fitting.scatter import ScatterFinding, examine_scatter
 from gp_inverse.learning.fitting.target import Target
 from gp_inverse.learning.sampling.nearby import Earlier
 from gp_inverse.learning.sampling.posterior import Posterior
+from gp_inverse.learning.sampling.unreported import Unreported
 from gp_inverse.runs.records import Purpose, Run
 
 ERROR_DRAWS = 500  # of the posterior, that the error is averaged over
@@ -39,6 +41,7 @@ class View:
         objections: The codes of the checks' objections. Proposers are asked after the checks.
         own_share: Of the search for other modes. A parameter counts for less as more experiments
             take it, since they all look along it.
+        unreported: Of the whole posterior. It takes a sampling, so it is made only if asked for.
         rivals_elsewhere: Other modes that other experiments' runs have shown, with NaN in the
             columns that those do not have.
     """
@@ -50,6 +53,7 @@ class View:
     limits: Limits
     objections: Sequence[str] = ()
     own_share: float = 1.0
+    unreported: Callable[[], Unreported] | None = None
     rivals_elsewhere: Tensor | None = None
 
     @cached_property
@@ -71,6 +75,12 @@ class View:
         """The covariance of the log likelihood's error, between the first of the draws."""
         covariance = self.fit.belief.error_covariance
         return None if covariance is None else covariance(self.posterior.points[:ERROR_DRAWS])
+
+    def beyond_the_ends(self, points: Tensor) -> Tensor:
+        """(n, 2d): whether each lies below each parameter's 90% interval, and then above it."""
+        x, draws = (each[:, : self.fit.space.dim] for each in (points, self.posterior.points))
+        low, high = draws[: len(self.posterior.search)].quantile(x.new_tensor([0.05, 0.95]), 0)
+        return torch.cat([x < low, x > high], -1)
 
     @property
     def explored_dim(self) -> float:

@@ -43,6 +43,11 @@ def resample(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
     return torch.searchsorted(cumulative, levels).clamp(max=len(weights) - 1)
 
 
+def some_of(position: Tensor, most: int = 500) -> Tensor:
+    """Enough rows to show a cloud's rough shape."""
+    return position[:: 1 + len(position) // most]
+
+
 def pooled(states: list[Particles]) -> Particles:
     """All states as one cloud, ordered by chain. Keeping them all is what "waste-free" means."""
     return Particles(*(torch.stack(fields, 1).flatten(0, 1) for fields in zip(*states)))

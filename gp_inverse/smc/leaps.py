@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gp_inverse.numerics.deterministic import lower_median
 from gp_inverse.numerics.randomness import uniform
-from gp_inverse.smc.chains import Particles, Target
+from gp_inverse.smc.chains import Particles, Target, some_of
 from gp_inverse.smc.moves import Metropolis, Move, Record
 from gp_inverse.smc.tuning import tuning
 
@@ -46,7 +46,7 @@ class Leaps(Metropolis):
 
 def _across_the_gaps(position: Tensor) -> Tensor:
     """(k, d): for each coordinate with a gap, from the median below it to the median above."""
-    points = position[:: 1 + len(position) // tuning.TAIL_POINTS]
+    points = some_of(position)
     strays = 1 + len(points) // 200
     ordered = points.sort(0)[0][strays:-strays]
     gaps, rows = ordered.diff(dim=0).max(0)

@@ -62,4 +62,4 @@ def mixer_for(settings: SMCSettings, prior: Prior, adaptive: Move) -> Mixer:
     reserves: list[Move] = [Hamiltonian()] if settings.gradients else []
     # A sampler that may not hold a temperature is a quick one, and takes no precautions.
     reserves += [Stretch()] if settings.max_sweeps > 1 else []
-    return Mixer((adaptive,), (*reserves, Walls.of(prior), Leaps()))
+    return Mixer((adaptive,), (*reserves, Walls.of(prior, is_eager=bool(reserves)), Leaps()))

@@ -56,6 +56,7 @@ class SamplerTuning(Tunable, name="sampler"):
     SHORTEST_STEP = 0.02  # of the widest. Steps spread evenly over the decades in between
 
     # The move between walls
+    PRESSED = 2.5  # widths of the prior from its middle: within a sixtieth of a uniform one's end
     STRAIGHT = 0.99  # a correlation with its feature, below which a free coordinate is bent
 
     # Leaps

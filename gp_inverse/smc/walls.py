@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gp_inverse.prior.coordinates import FreeCoordinates
 from gp_inverse.prior.prior import Prior
-from gp_inverse.smc.chains import Particles, Target
+from gp_inverse.smc.chains import Particles, Target, some_of
 from gp_inverse.smc.crank_nicolson import CrankNicolson
 from gp_inverse.smc.moves import Move, Record
 from gp_inverse.smc.tuning import tuning
@@ -19,26 +19,31 @@ class Walls(Move):
     """The `inner` move, made in the prior's features, where a bound is a plain wall.
 
     Free coordinates put a bound infinitely far away. They bend a thin, straight valley into an
-    exponential, along which a cloud spreads so slowly that it looks settled.
+    exponential, along which a cloud spreads so slowly that it looks settled. Unless it
+    `is_eager`, this move waits for a cloud that is pressed against a bound.
     """
 
     prior: Prior
     coordinates: FreeCoordinates
     inner: Move
+    is_eager: bool
 
     @classmethod
-    def of(cls, prior: Prior) -> "Walls":
+    def of(cls, prior: Prior, *, is_eager: bool) -> "Walls":
         inner = CrankNicolson(torch.ones_like(prior.lower))
-        return cls(prior, FreeCoordinates(prior.lower, prior.upper), inner)
+        return cls(prior, FreeCoordinates(prior.lower, prior.upper), inner, is_eager)
 
     def joined(
         self, moves: tuple[Move, ...], record: Record, cloud: Particles, target: Target
     ) -> tuple[tuple[Move, ...], bool]:
         """If some coordinate is far from linear in its feature, over the cloud."""
-        free = cloud.position[:: 1 + len(cloud.position) // tuning.TAIL_POINTS]
+        prior, free = self.prior, some_of(cloud.position)
+        counts = (free.mean(0) - prior.free_centre).abs() > tuning.PRESSED * prior.free_scale
+        if not (counts := counts | self.is_eager).any():
+            return moves, True
         both = torch.stack([free, self._walled(free)[0]])
         likeness = torch.cosine_similarity(*(both - both.mean(1, keepdim=True)), dim=0, eps=1e-300)
-        is_bent = (likeness.abs() < tuning.STRAIGHT).any()
+        is_bent = (counts & (likeness.abs() < tuning.STRAIGHT)).any()
         return ((self, *moves), False) if is_bent else (moves, True)
 
     def fitted(self, cloud: Particles, weights: Tensor, chains: int, memory: float) -> Move:

@@ -30,7 +30,7 @@ class Acquisition:
     that knows its uncertainty.
 
     With nothing given, runs are draws of the posterior, and nothing searches for other modes.
-    The first seven are functions of (n, d + g) points.
+    The first eight are functions of (n, d + g) points.
 
     Attributes:
         search: The log likelihood whose posterior new runs are drawn from.
@@ -39,6 +39,8 @@ class Acquisition:
         hopeful: A log likelihood that the true one exceeds about one time in ten. A study converges
             only once its posterior ends where the reported one does. By default it is the log
             likelihood plus `uncertainty`, and at most `optimistic`.
+        expected: The log of the likelihood's mean, over the surrogate's error. Other modes are
+            sought where it is high, and the log likelihood is not.
         optimistic: A log likelihood that is high wherever the simulator might still fit. Such
             places are explored before a study converges.
         residuals: The (n, k) predicted residuals. Other local minima of their squares are tried.
@@ -56,6 +58,7 @@ class Acquisition:
     search: LogLikelihood | None = None
     uncertainty: LogLikelihood = _no_uncertainty
     hopeful: LogLikelihood | None = None
+    expected: LogLikelihood | None = None
     optimistic: LogLikelihood | None = None
     residuals: Callable[[Tensor], Tensor] | None = None
     stand_in: LogLikelihood | None = None

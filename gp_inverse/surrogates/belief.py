@@ -15,7 +15,7 @@ from gp_inverse.surrogates.scatter import scatter_of
 
 _NINTH_DECILE = 1.2816  # standard deviations
 _OF_POINTS = (
-    *("log_likelihood", "search", "hopeful", "optimistic", "stand_in"),
+    *("log_likelihood", "search", "hopeful", "expected", "optimistic", "stand_in"),
     *("of_a_run", "uncertainty", "error_covariance", "residuals"),
 )
 
@@ -75,6 +75,7 @@ class Belief(Acquisition):
             hopeful=partial(_joined, torch.add, hope, other_hope)
             if self.hopeful or other.hopeful
             else None,
+            expected=joined("expected", torch.add),
             optimistic=joined("optimistic", torch.add),
             residuals=joined("residuals", _side_by_side),
             stand_in=partial(_joined, torch.add, quick, other_quick)

@@ -64,12 +64,15 @@ class Accuracy(Check, name="accuracy"):
         """The experiments' errors are independent, so their variances add up."""
         sizes = ("error", "expected_error", "doubt")
         untested = [own for own in each if not own["is_exhaustive"]] or each
+        whole = {name: math.hypot(*(own[name] for own in each)) for name in sizes}
+        # The share only tightens the limit, and is dear to work out.
+        is_far_off = whole["error"] > self.NEARLY * next(iter(overview.views.values())).limits.error
         return {
             **super().measure_whole(overview, each),
-            **{name: math.hypot(*(own[name] for own in each)) for name in sizes},
+            **whole,
             "fresh_runs": min(own["fresh_runs"] for own in untested),
             "is_exhaustive": all(own["is_exhaustive"] for own in each),
-            "marginal_share": _joint_share(overview, each),
+            "marginal_share": 0.0 if is_far_off else _joint_share(overview, each),
         }
 
     @classmethod

@@ -52,6 +52,15 @@ class Proposer(Mechanism, ABC):
     def offers(self, view: View) -> Iterable[Offer]: ...
 
 
+def open_ends(view: View, shares: Tensor, count: int) -> Objection:
+    """It names the `count` ends of `View.beyond_the_ends` that have the largest `shares`."""
+    names = view.fit.space.parameters.names
+    ends = [f"the {side} end of {name!r}" for side in ("lower", "upper") for name in names]
+    worst = " and ".join(ends[i] for i in shares.topk(max(1, min(3, count)))[1].tolist())
+    more = f", and {count - 3} more" * (count > 3)
+    return Objection("open_end", f"the runs have not ruled out more mass beyond {worst}{more}")
+
+
 def unfinished_searches(record: Round) -> list[Objection]:
     flagged = [objection for objection in FLAGGED if getattr(record, objection.code)]
     return [*flagged, *map(Objection._make, (record.other_searches or {}).items())]

@@ -1,15 +1,21 @@
 """The exchanges of parameters that two like terms would allow, by how people list and name them."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import combinations, product
 
+import torch
+from torch import Tensor
+
 from gp_inverse.learning.fitting.symmetry import Order
+from gp_inverse.prior.prior import Prior
 
 _Pairs = list[tuple[int, int]]
 
 _MOST_TERMS, _LARGEST_TERM = 5, 6
+_PER_OTHER, _UNUSUAL = 0.6, 2.0  # nats: for a parameter that is in no term, and for an odd layout
 
 
 @lru_cache(16)
@@ -35,12 +41,12 @@ def _listed(dim: int) -> Iterator[tuple[_Pairs, float]]:
         for i, j in combinations(range(terms), 2):
             by_term = [(start + i * size + k, start + j * size + k) for k in range(size)]
             by_kind = [(start + k * terms + i, start + k * terms + j) for k in range(size)]
-            worth = -others - (terms - 2) / 2 - (size == 1)
+            worth = -_PER_OTHER * (others + (terms - 2) / 2) - _UNUSUAL * (size == 1)
             yield from ((by_term, worth), (by_kind, worth))
             # A kind that was added later often stands apart from the terms.
             for late in range(start + size * terms, dim - terms + 1) if size > 1 else ():
                 for pairs in (by_term, by_kind):
-                    yield [*pairs, (late + i, late + j)], worth + terms - 1
+                    yield [*pairs, (late + i, late + j)], worth + _PER_OTHER * terms - _UNUSUAL
 
 
 def _named(names: Sequence[str]) -> Iterator[_Pairs]:
@@ -52,3 +58,22 @@ def _named(names: Sequence[str]) -> Iterator[_Pairs]:
         if len(first) == len(second) and len(differing) == 1:
             found.setdefault(differing[0], []).append((i, j))
     return (pairs for pairs in found.values() if len(pairs) > 1)
+
+
+def unlikeness(prior: Prior, orders: Tensor) -> Tensor:
+    """(n,) nats. The priors of one kind of parameter may lie anywhere, but usually have the same
+    form and about the same width. Whole numbers are never exchanged."""
+    features = prior.features
+    is_log = torch.zeros_like(prior.is_whole).index_fill(0, features.logarithmic, True)
+    form = torch.stack([is_log, prior.lower.isfinite(), prior.upper.isfinite()])
+    # A linear width has a unit, which the terms share.
+    widths = (features.scale[orders] / features.scale).log().abs().amax(-1).clamp(max=_UNUSUAL)
+    found = widths + _UNUSUAL * (form[:, orders] != form[:, None]).any(0).any(-1)
+    is_moved = orders != torch.arange(prior.dim, device=orders.device)
+    return found.masked_fill((is_moved & prior.is_whole).any(-1), math.inf)
+
+
+def goes_with(order: Order, known: Order) -> bool:
+    """Whether it moves terms of the same size, of which it shares one or none."""
+    moved, other = ({i for i, j in enumerate(each) if i != j} for each in (order, known))
+    return not moved & other or len(moved) == len(other) == 2 * len(moved & other)

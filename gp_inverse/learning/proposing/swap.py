@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from gp_inverse.learning.fitting.fit import Fit
-from gp_inverse.learning.fitting.symmetry import SWAP, Symmetry, as_tensor
+from gp_inverse.learning.fitting.symmetry import SWAP, Symmetry, as_tensor, proven
 from gp_inverse.learning.proposing.interface import Offer, Proposer
 from gp_inverse.learning.judging.interface import Objection
-from gp_inverse.learning.proposing.like_terms import exchanges
+from gp_inverse.learning.proposing.like_terms import exchanges, goes_with, unlikeness
 from gp_inverse.learning.view import View
 from gp_inverse.runs.records import Purpose
 
@@ -21,21 +21,21 @@ class Swap(Proposer, name=SWAP):
     """It tries the likeliest of the exchanges that would matter, one at a time."""
 
     SHARE = 0.25
-    RUNS = 3  # that find nothing, after which it ends
+    LEAST_WORTH, RISE = -4.5, 0.6  # nats that an exchange needs, and for each that has failed
     MOST_PARAMETERS = 40  # Among more, so few runs would not find the terms.
     DRAWS, LEAST_MASS = 50, 0.005  # of the posterior, and what their images must add to it
-    LEAST_WORTH = -4.0  # nats, for an exchange's layout and the surrogate's doubt together
-    MOST_DOUBT, DOUBT_PER_NAT = 2.5, 0.05  # Far from the runs, a surrogate is often wrongly sure.
+    MOST_DOUBT, DOUBT_PER_NAT = 2.0, 0.03  # Far from the runs, a surrogate is often wrongly sure.
 
     def offers(self, view: View) -> Iterator[Offer]:
         fit, space = view.fit, view.fit.space
         is_early = fit.fits_poorly and "moving" in view.objections
         if fit.belief.optimistic is None or is_early or not 1 < space.dim <= self.MOST_PARAMETERS:
             return
-        fruitful = sum(trial.is_same for trial in fit.trials)
-        if sum(run.proposer == self.name for run in view.runs) - fruitful >= self.RUNS:
+        failed = sum(run.proposer == self.name for run in view.runs)
+        failed -= sum(trial.order in fit.orders for trial in fit.trials)
+        if (least := self.LEAST_WORTH + self.RISE * failed) >= 0:
             return
-        if len(x := self._further_proof(fit)) or len(x := self._first_trial(view)):
+        if len(x := self._further_proof(fit)) or len(x := self._first_trial(view, least)):
             points = space.with_levels(x[:1], fit.levels)
             yield Offer(points, Purpose.EXPLORATION, self.SHARE, UNTRIED, spacing=fit.VISITED)
 
@@ -51,34 +51,38 @@ class Swap(Proposer, name=SWAP):
                     return images
         return fit.x[:0]
 
-    def _first_trial(self, view: View) -> Tensor:
+    def _first_trial(self, view: View, least: float) -> Tensor:
         fit, prior = view.fit, view.fit.space.parameters
-        known = {*fit.orders, *(trial.order for trial in fit.trials)}
+        tried, found = {*fit.orders, *(trial.order for trial in fit.trials)}, proven(fit.trials)
         usual = {
             order: worth
             for order, worth in exchanges(prior.names).items()
-            if worth > self.LEAST_WORTH and order not in known
+            if worth > least and order not in tried and all(goes_with(order, k) for k in found)
         }
-        orders, draws = as_tensor(list(usual), fit.x), view.landscape.known[: self.DRAWS]
-        orders = orders[is_whole := (prior.is_whole[orders] == prior.is_whole).all(-1)]
-        if not len(orders):
-            return fit.x[:0]
-        images = fit.space.with_levels(draws[:, orders].flatten(0, 1), view.landscape.levels)
-
-        def gains(function: object) -> Tensor:
-            return function(images).view(len(draws), -1) - function(draws)[:, None]  # type: ignore[operator]
-
-        odds = gains(lambda points: prior.log_prob(points[:, : prior.dim]))
-        is_unknown = gains(fit.belief.log_likelihood) < -view.landscape.NEGLIGIBLE
-        mass = odds.exp().where(is_unknown, 0.0).mean(0)
-        doubt = -gains(fit.belief.optimistic).masked_fill(odds == -math.inf, -math.inf).amax(0)
-        worth = fit.x.new_tensor(list(usual.values()))[is_whole]
-        worth = worth - (self.DOUBT_PER_NAT * doubt).nan_to_num(math.inf).clamp(0, self.MOST_DOUBT)
-        worth = worth.masked_fill(~(mass > self.LEAST_MASS), -math.inf)
-        for row in worth.argsort(descending=True, stable=True)[: (worth > self.LEAST_WORTH).sum()]:
-            if len(found := _new(fit, fit.best_x(len(fit.x)).flip(0)[:, orders[row]])):
-                return found
+        orders = as_tensor(list(usual), fit.x)
+        worth = fit.x.new_tensor(list(usual.values())) - unlikeness(prior, orders)
+        orders, worth = orders[worth > least], worth[worth > least]
+        if len(orders):
+            worth = worth - self._doubts(view, orders)
+        for row in worth.argsort(descending=True, stable=True)[: (worth > least).sum()]:
+            if len(images := _new(fit, fit.best_x(len(fit.x)).flip(0)[:, orders[row]])):
+                return images
         return fit.x[:0]
+
+    def _doubts(self, view: View, orders: Tensor) -> Tensor:
+        """(n,) nats, which are infinite where an exchange would add nothing to the posterior."""
+        fit, land = view.fit, view.landscape
+        assert fit.belief.optimistic is not None
+        draws = land.known[: self.DRAWS]
+        images = fit.space.with_levels(draws[:, orders].flatten(0, 1), land.levels)
+        odds, falls, hopes = (
+            function(images).view(len(draws), -1) - function(draws)[:, None]
+            for function in (fit.space.joint.log_prob, fit.belief.log_likelihood, fit.belief.optimistic)
+        )
+        mass = odds.exp().where(falls < -land.NEGLIGIBLE, 0.0).mean(0)
+        doubts = -self.DOUBT_PER_NAT * hopes.masked_fill(odds == -math.inf, -math.inf).amax(0)
+        doubts = doubts.nan_to_num(math.inf).clamp(0, self.MOST_DOUBT)
+        return doubts.where(mass > self.LEAST_MASS, math.inf)
 
 
 def _new(fit: Fit, x: Tensor) -> Tensor:

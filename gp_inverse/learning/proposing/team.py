@@ -6,6 +6,7 @@ from gp_inverse.learning.proposing.descend import Descend
 from gp_inverse.learning.proposing.edge import Edge
 from gp_inverse.learning.proposing.follow import Follow
 from gp_inverse.learning.proposing.interface import Proposer
+from gp_inverse.learning.proposing.prospect import Prospect
 from gp_inverse.learning.proposing.reach import Reach
 from gp_inverse.learning.proposing.refine import Refine
 from gp_inverse.learning.proposing.restart import Restart
@@ -20,6 +21,6 @@ def proposers_for(surrogate: Surrogate, *, validates: bool, explore: int) -> lis
     if validates:
         team += [Blind(), Twin()] if surrogate.smooths_scatter else [Blind()]
     if validates or is_eager:
-        team += [Follow(), Swap(), *[Reach()] * validates, Descend(), Cover(is_eager=is_eager)]
+        team += [Follow(), Swap(), *[Reach(), Prospect()] * validates, Descend(), Cover(is_eager=is_eager)]
     team += [Restart(surrogate, explore)] * (is_eager or explore > 0)
     return [proposer for proposer in [*team, Edge()] if proposer.is_on] + [Refine()]

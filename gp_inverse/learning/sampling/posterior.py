@@ -89,11 +89,14 @@ def sample_posterior(
 def sample_carefully(fit: Target, found: Posterior) -> Posterior:
     """For a verdict. Rough draws may know only the modes nearby, and the search's draws must show
     wherever the posterior may yet prove to be."""
-    if found.is_rough and starts_near(fit, None):
-        found = with_all_modes(fit, found.points)._replace(search=found.search)
-    elif found.is_rough:
+    is_near = starts_near(fit, None)
+    if found.is_rough and not is_near:
         found = sample_posterior(fit, None, None, fine=True)
-    return found if fit.belief.hopeful is None else found._replace(search=_hoped(fit, found.points))
+    hoped = None if fit.belief.hopeful is None else _hoped(fit, found.points)
+    search = found.search if hoped is None else hoped
+    if found.is_rough:
+        found = with_all_modes(fit, found.points, hoped)
+    return found._replace(search=search)
 
 
 def _hoped(fit: Target, points: Tensor) -> Tensor:
@@ -102,23 +105,24 @@ def _hoped(fit: Target, points: Tensor) -> Tensor:
     assert fit.belief.hopeful is not None
     space, seed = fit.space, derive_seed(fit.seed, "hope")
     goal, settings = fit.masked(fit.belief.hopeful, 1.0), quick_settings(space.joint.dim)
-    settings = replace(settings, chains=max(settings.chains, tuning.HOPING_CHAINS), steps=6)
-    sampler = Sampler(space.joint, settings, seed)
+    chains = max(settings.chains, tuning.HOPING_CHAINS)
+    sampler = Sampler(space.joint, replace(settings, chains=chains, gradients=True), seed)
     cloud = shaped(sampler, sampler.from_points(points[: sampler.cloud_size], fit.reported))
     cloud = sampler.temper(cloud, goal)
     if _can_start_afar(fit):
         afar = sampler.from_points(_from_afar(fit, goal, points, seed + 1), goal)
         cloud = modes.joined(sampler, [cloud, afar], are_apart=False)
     cloud = sampler.spread(cloud, _patience(fit, tuning.SPREADING_SWEEPS // 2))
-    return fit.unfolded(_shuffled(fit, sampler.points(cloud), tuning.KEPT_CANDIDATES))
+    return fit.unfolded(shuffled(fit, sampler.points(cloud), tuning.KEPT_CANDIDATES))
 
 
 def _can_start_afar(fit: Target) -> bool:
     return fit.space.dim <= tuning.MOST_TEMPERED_DIMENSIONS and fit.belief.warm_start is None
 
 
-def with_all_modes(fit: Target, points: Tensor) -> Posterior:
-    """Well-mixed draws: from these, from the modes of good runs, and from the prior."""
+def with_all_modes(fit: Target, points: Tensor, hoped: Tensor | None = None) -> Posterior:
+    """Well-mixed draws: from these, from the modes of good runs, and from the prior. Draws of
+    the hopeful posterior have come from there, and so save that way."""
     points = (fit := in_one_order(fit)).folded(points)
     space, seed = fit.space, derive_seed(fit.seed, "all modes")
     quick = Sampler(space.joint, quick_settings(space.joint.dim), seed)
@@ -128,7 +132,12 @@ def with_all_modes(fit: Target, points: Tensor) -> Posterior:
     if not _can_start_afar(fit):
         whole = modes.planted(quick, cloud, hints)
     else:
-        found = sampler.from_points(_from_afar(fit, fit.reported, points, seed + 2), fit.reported)
+        if hoped is None:
+            afar = _from_afar(fit, fit.reported, points, seed + 2)
+        else:
+            wider = quick.from_points(fit.folded(hoped), fit.belief.hopeful)
+            afar = quick.points(quick.temper(wider, fit.reported))
+        found = sampler.from_points(afar, fit.reported)
         whole = shaped(sampler, modes.joined(sampler, [cloud, found], are_apart=False))
         whole = modes.with_lost_modes(quick, whole, hints)[0]
     cloud = replace(whole, mixer=replace(whole.mixer, reserves=cloud.mixer.reserves))
@@ -156,9 +165,9 @@ def _refined(fit: Target, sampler: Sampler, cloud: Cloud, chains: int = 0) -> Cl
 
 
 def _posterior_of(fit: Target, sampler: Sampler, cloud: Cloud, search: Tensor) -> Posterior:
-    points = _shuffled(fit, sampler.points(cloud), tuning.KEPT_POINTS)
+    points = shuffled(fit, sampler.points(cloud), tuning.KEPT_POINTS)
     evidence = sampler.bridged_evidence(cloud, tuning.ROUND_BRIDGE_DRAWS)
-    candidates = _shuffled(fit, search, tuning.KEPT_CANDIDATES)
+    candidates = shuffled(fit, search, tuning.KEPT_CANDIDATES)
     return Posterior(points, candidates, evidence, cloud.autocorrelation).through(fit.unfolded)
 
 
@@ -182,7 +191,7 @@ def polish(fit: Target, points: Tensor, count: int, max_thinning: int | None = N
         cloud = sampler.spread(cloud, _patience(fit, tuning.SPREADING_SWEEPS))
     cloud = sampler.refine(cloud, count, chains=settings.chains, max_thinning=thinning)
     draws = fit.unfolded(sampler.points(cloud))
-    rows = _shuffled(fit, torch.arange(len(draws), device=draws.device), count)
+    rows = shuffled(fit, torch.arange(len(draws), device=draws.device), count)
     found = Posterior(
         draws[rows], draws[rows], sampler.bridged_evidence(cloud), cloud.autocorrelation
     )
@@ -198,7 +207,7 @@ def final_draws(
     return polish(fit, points, Results.DRAWS)
 
 
-def _shuffled(fit: Target, draws: Tensor, count: int) -> Tensor:
+def shuffled(fit: Target, draws: Tensor, count: int) -> Tensor:
     generator = make_generator(derive_seed(fit.seed, "shuffle"), fit.space.device)
     return draws[permutation(len(draws), generator)[:count]]
 

@@ -149,6 +149,9 @@ class AnyNoise(EmulatedLikelihood):
     def optimistic(self, points: Tensor) -> Tensor:
         return self._top + self._quadratic.optimistic(points[:, : self.dim])
 
+    def expected(self, points: Tensor) -> Tensor:
+        return self._top + self._quadratic.expected(points[:, : self.dim])
+
     def residuals(self, inputs: Tensor, levels: Tensor) -> Tensor:
         return self._quadratic.residuals(inputs, levels[:, :0])
 

@@ -42,6 +42,7 @@ class ResidualApproximation(Approximation):
         return replace(
             usual,
             search=usual.search if self.temperature is None else self._tempered,
+            expected=partial(self.likelihood.over_points, self.likelihood.expected),
             optimistic=partial(self.likelihood.over_points, self.likelihood.optimistic),
             residuals=self._residuals,
             stand_in=self._stand_in if self.likelihood.is_slow else None,

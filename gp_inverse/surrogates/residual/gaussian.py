@@ -58,11 +58,21 @@ class GaussianMisfit(EmulatedLikelihood):
         return self._moments(points)[1]
 
     def optimistic(self, points: Tensor) -> Tensor:
+        return self._blurred(points, 1.0)[0]
+
+    def expected(self, points: Tensor) -> Tensor:
+        height, widening = self._blurred(points, tuning.UNDERSTATEMENT)
+        return height - widening.log().sum(-1) / 2
+
+    def _blurred(self, points: Tensor, factor: float) -> tuple[Tensor, Tensor]:
+        """The log likelihood's exponent, with `factor` times the emulator's variance added to the
+        noise's. Also how many times larger that makes the (n, directions) variances."""
         projection, precision = self.projection, self._precision(points[:, self.dim :])
         means, uncertainty = projection.predict(self.inputs(points))
-        noise = precision.reciprocal() @ projection.members.T
-        misfit = (means.square() / (noise + uncertainty * projection.scales)).sum(-1)
-        return -0.5 * (misfit + precision @ projection.outside) + self.log_scale(points)
+        weights = precision @ projection.members.T
+        widening = 1 + uncertainty * (factor * projection.scales) * weights
+        misfit = (means.square() * weights / widening).sum(-1) + precision @ projection.outside
+        return self.log_scale(points) - misfit / 2, widening
 
     def residuals(self, inputs: Tensor, levels: Tensor) -> Tensor:
         projection, precision = self.projection, self._precision(levels)

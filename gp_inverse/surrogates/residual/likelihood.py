@@ -53,6 +53,10 @@ class EmulatedLikelihood(ABC):
         """(n,): the log likelihood with the emulator's uncertainty added to the noise."""
 
     @abstractmethod
+    def expected(self, points: Tensor) -> Tensor:
+        """(n,): the log of the likelihood's mean, for an emulator that understates its error."""
+
+    @abstractmethod
     def residuals(self, inputs: Tensor, levels: Tensor) -> Tensor:
         """(n, k), at the kernel's inputs and (n, g) levels. They grow away from the runs."""
 

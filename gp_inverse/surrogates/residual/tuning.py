@@ -25,6 +25,7 @@ class ResidualTuning(Tunable, name="residual"):
     FIT_EVALUATIONS, FIT_TOLERANCE = 60, 0.3  # the next round goes on from here, so rough will do
 
     FORGIVEN_VARIANCE = 8.0  # of all residuals together: at this size, half of it counts
+    UNDERSTATEMENT = 4.0  # Far from the runs, the true squared errors are about so many variances.
     CAUTION = 0.1  # the share of the GP's variance that predicted residuals add, as a trust region
     DESCENT_STEPS = 10  # of Levenberg-Marquardt, for the least misfit within reach of the best run
     # While the fit is poor the search is tempered, until that misfit's excess is this many times d.
