@@ -66,6 +66,11 @@ class Projection:
         """(n, n): of the errors along each point's (n, directions) slopes."""
         return self.covariance(inputs) * (slopes * self.scales @ slopes.T)
 
+    def error_variance(self, inputs: Tensor, slopes: Tensor) -> Tensor:
+        """(n,): the diagonal of that."""
+        uncertainty = self.predict(inputs)[1]
+        return self.weighted_squares(slopes.square(), uncertainty, self.scales[:, None])[:, 0]
+
     def weighted_sum(self, uncertainty: Tensor, weights: Tensor) -> Tensor:
         """`uncertainty @ weights`, for (directions, ...) weights and what `predict` gave."""
         return uncertainty * weights.sum(0)

@@ -1,5 +1,7 @@
 """What the starts and the ends of chains say about their mixing."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -40,13 +42,16 @@ def tail_memory(start: Particles, end: Particles) -> float:
     return float(stayed.max()) - count / len(start.position)
 
 
-def has_spread(earlier: Particles, later: Particles, chains: int) -> bool:
-    """Whether more of a later cloud lies beyond an end of an earlier one's 90% intervals than
-    chance allows. Each is worth at least as many independent points as it has `chains`."""
-    before, after = (torch.cat([p.position.T, -p.position.T]) for p in (earlier, later))
+def have_stopped_spreading(clouds: Sequence[Particles], chains: int) -> bool:
+    """Whether no more of the last lies beyond an end of an earlier one's 90% intervals than chance
+    allows. The longer it has taken, the longer the ends must have stood still."""
+    if len(clouds) <= (wait := max(tuning.SPREADING_SWEEPS, len(clouds) // 3)):
+        return False
+    before, after = (torch.cat([p.position.T, -p.position.T]) for p in (clouds[-1 - wait], clouds[-1]))
     ends = before.topk(1 + before.shape[1] // 20, sorted=False)[0].amin(-1, keepdim=True)
     beyond = float((after > ends).double().mean(-1).max())
-    return beyond > 0.05 + tuning.SPREADING_SIGMAS * (0.05 * 0.95 / chains) ** 0.5
+    # A cloud is worth at least as many independent points as it has chains.
+    return beyond < 0.05 + tuning.SPREADING_SIGMAS * (0.05 * 0.95 / chains) ** 0.5
 
 
 def is_drifting(start: Particles, end: Particles) -> bool:

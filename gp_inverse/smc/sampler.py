@@ -13,7 +13,7 @@ from gp_inverse.prior.prior import Prior
 from gp_inverse.smc.chains import Particles, Target, resample
 from gp_inverse.smc.cloud import Cloud, LogLikelihood, no_nan, target_of
 from gp_inverse.smc.crank_nicolson import CrankNicolson
-from gp_inverse.smc.diagnostics import has_spread, tail_memory
+from gp_inverse.smc.diagnostics import have_stopped_spreading, tail_memory
 from gp_inverse.smc.evidence import Evidence, bridge, relative_variance
 from gp_inverse.smc.mixing import Effort, Mixer
 from gp_inverse.smc.settings import SMCSettings, effort_of, mixer_for
@@ -132,28 +132,6 @@ class Sampler:
         return replace(cloud, particles=particles, mixer=mixer)
 
     @torch.no_grad()
-    def spread(self, cloud: Cloud, most_sweeps: int) -> Cloud:
-        """After its ends have stopped moving outwards.
-
-        The moves are fitted to the cloud, so it enters a tail that it lacks only as a slow front,
-        while all its chains mix well behind that.
-        """
-        particles, mixer = cloud.particles, cloud.mixer
-        target = target_of(self.prior, cloud.log_likelihood)
-        effort, clouds = Effort(self.settings.chains, self.settings.steps, 1), [particles]
-        for sweeps in range(1, 1 + most_sweeps):
-            alive = particles.log_density(1.0).isfinite().double()
-            particles, mixer, _ = mixer.helped(particles, target).sweep(
-                particles, alive, target, 1.0, effort, self.generator
-            )
-            clouds.append(particles)
-            # The longer it has taken, the longer the ends must have stood still.
-            wait = max(tuning.SPREADING_SWEEPS, sweeps // 3)
-            if sweeps >= wait and not has_spread(clouds[-1 - wait], particles, effort.chains):
-                break
-        return replace(cloud, particles=particles, mixer=mixer)
-
-    @torch.no_grad()
     def refine(
         self,
         cloud: Cloud,
@@ -162,12 +140,18 @@ class Sampler:
         chains: int,
         max_thinning: int,
         memory: float | None = None,
+        max_spreading: int = 0,
     ) -> Cloud:
-        """`count` or more particles, from chains that keep at most `memory` of their starts."""
+        """`count` or more particles, from chains that keep at most `memory` of their starts.
+
+        The moves are fitted to the cloud, so it enters a tail that it lacks only as a slow front,
+        while its chains mix well behind that. Up to `max_spreading` sweeps wait for the front.
+        """
         target = target_of(self.prior, cloud.log_likelihood)
         particles, mixer, steps = cloud.particles, cloud.mixer, self.settings.steps
         remembered, in_the_tails, memory = 1.0, 1.0, memory or tuning.FORGOTTEN
-        for _ in range(max_thinning):
+        clouds = [particles]
+        for sweeps in range(1, 1 + max(max_thinning, max_spreading)):
             alive = particles.log_density(1.0).isfinite().double()
             particles, mixer, ends = mixer.helped(particles, target).sweep(
                 particles, alive, target, 1.0, Effort(chains, steps, 1), self.generator
@@ -176,7 +160,10 @@ class Sampler:
             has_arrived = not (mixer.drifting or mixer.widening)
             remembered = remembered * max(mixer.correlation, 1e-3) if has_arrived else 1.0
             in_the_tails = in_the_tails * max(tail_memory(*ends), 1e-3) if has_arrived else 1.0
-            if remembered < memory and in_the_tails < max(memory, tuning.TAILS_FORGOTTEN):
+            is_mixed = remembered < memory and in_the_tails < max(memory, tuning.TAILS_FORGOTTEN)
+            clouds.append(particles)
+            is_still = sweeps >= max_spreading or have_stopped_spreading(clouds, chains)
+            if is_still and (is_mixed or sweeps >= max_thinning):
                 break
         if count:
             effort = Effort(chains, steps, max_thinning)

@@ -50,6 +50,9 @@ class Walls(Move):
         cloud = cloud._replace(position=self._walled(cloud.position)[0])
         return replace(self, inner=self.inner.fitted(cloud, weights, chains, memory))
 
+    def states_in(self, steps: int) -> int:
+        return (steps + 1) // 2
+
     def advance(
         self,
         current: Particles,

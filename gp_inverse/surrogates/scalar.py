@@ -80,6 +80,7 @@ class ScalarApproximation(Approximation):
         return Acquisition(
             search=self._search,
             uncertainty=self._uncertainty,
+            hopeful=self._hopeful,
             optimistic=(self._explorer or self)._optimistic,
             stand_in=partial(self._with, self._cheap) if is_slow else None,
         )
@@ -111,6 +112,12 @@ class ScalarApproximation(Approximation):
         inputs = self._inputs(points)
         gap = self._cheap.log_quantile(inputs, 0.9) - self._cheap.log_quantile(inputs, 0.5)
         return self._uncertainty_weight * gap
+
+    def _hopeful(self, points: Tensor) -> Tensor:
+        """The paper's posterior is an upper quantile's already, so this lies one step above it."""
+        gap = self._uncertainty(points) / self._uncertainty_weight
+        reported = self.log_likelihood(points)
+        return (reported + gap).clamp(max=self.model.train_targets.max() + _HOPED_GAIN).maximum(reported)
 
     def _optimistic(self, points: Tensor) -> Tensor:
         mean, variance = self._cheap.moments(self._inputs(points))

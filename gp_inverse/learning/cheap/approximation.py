@@ -53,7 +53,7 @@ class CorrectedApproximation(Approximation):
     @property
     def acquisition(self) -> Acquisition:  # type: ignore[override]
         return Acquisition(
-            uncertainty=self._uncertainty,
+            uncertainty=lambda points: self._over_points(self._uncertainty, points),
             optimistic=lambda points: self._over_points(self._optimistic, points),
             residuals=lambda points: (self._values(points) - self._observed).nan_to_num(1e50),
             error_covariance=lambda points: sum(
@@ -73,19 +73,20 @@ class CorrectedApproximation(Approximation):
 
     def error_covariances(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Of the log likelihood, (n, n): from the correction, and from the cheap emulator."""
-        x, projection = points[:, : self._space.dim], self.correction.projection
+        own, cheap = self._slopes(points)
+        return self.correction.projection.error_covariance(*own), self._cheap.error_covariance(*cheap)
+
+    def _slopes(self, points: Tensor) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
+        """For the correction and then the cheap emulator: its inputs, and the log likelihood's
+        slopes along its outputs."""
+        x, correction = points[:, : self._space.dim], self.correction
         features, guesses = self._space.features(x), self._guesses(x).nan_to_num(0.0)
         with plain_tensors(), torch.enable_grad():
-            values = self.correction(features, guesses).clone().requires_grad_()
-            slopes = torch.autograd.grad(self._log_prob(values, points.clone()).sum(), values)[0]
-        slopes, inputs = (
-            slopes.nan_to_num(0, 0, 0),
-            self.correction.kernel_inputs(features, guesses),
-        )
-        return (
-            projection.error_covariance(inputs, slopes @ projection.bases[0].T),
-            self._cheap.error_covariance(x, self.correction.multiple * slopes),
-        )
+            values = correction(features, guesses).detach().clone().requires_grad_()
+            total = self._log_prob(values, points.detach().clone()).sum()
+            slopes = torch.autograd.grad(total, values)[0].nan_to_num(0, 0, 0)
+        own = correction.kernel_inputs(features, guesses), slopes @ correction.projection.bases[0].T
+        return own, (x, correction.multiple * slopes)
 
     def _guesses(self, x: Tensor) -> Tensor:
         return (self._cheap(x) / self._unit).clamp(-1e50, 1e50)
@@ -104,7 +105,9 @@ class CorrectedApproximation(Approximation):
         return in_chunks(function, rows, elements).reshape(shape)
 
     def _uncertainty(self, points: Tensor) -> Tensor:
-        variance = torch.add(*self.error_covariances(points)).diagonal()
+        own, cheap = self._slopes(points)
+        variance = self.correction.projection.error_variance(*own)
+        variance = variance + self._cheap.error_variance(*cheap)
         return tuning.NINTH_DECILE * variance.clamp(min=0).sqrt()
 
     def _optimistic(self, points: Tensor) -> Tensor:

@@ -40,6 +40,9 @@ class CheapOutputs(ABC):
         """(n, n): of its errors, in units of the noise, along each point's (n, k) slopes."""
         return x.new_zeros(len(x), len(x))
 
+    def error_variance(self, x: Tensor, slopes: Tensor) -> Tensor:
+        return x.new_zeros(len(x))
+
 
 class DirectOutputs(CheapOutputs):
     """With gradients, if the model has them. `calls` counts the points."""
@@ -125,3 +128,7 @@ class EmulatedOutputs(CheapOutputs):
     def error_covariance(self, x: Tensor, slopes: Tensor) -> Tensor:
         projection = self._projection
         return projection.error_covariance(projection.input_map(x), slopes @ self._basis.T)
+
+    def error_variance(self, x: Tensor, slopes: Tensor) -> Tensor:
+        projection = self._projection
+        return projection.error_variance(projection.input_map(x), slopes @ self._basis.T)

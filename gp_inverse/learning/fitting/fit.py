@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gp_inverse.learning.fitting.space import Space
-from gp_inverse.learning.fitting.symmetry import as_tensor, group_of, proven, trials_among
+from gp_inverse.learning.fitting.symmetry import are_good, as_tensor, group_of, proven, trials_among
 from gp_inverse.learning.fitting.target import Target
 from gp_inverse.learning.fitting.twins import compare_twins
 from gp_inverse.numerics.randomness import derive_seed
@@ -63,8 +63,8 @@ class Fit(Target, Tunable, name="fit"):
         self.measured_scatter = self.twins.variance if self.twins.matters else 0.0
         data = replace(data, rejected=self.rejected, scatter=self.measured_scatter)
         if len(self.orders) > 1:
-            best = data.log_likelihood.argsort(stable=True)
-            good = data.x[best[-self.GOOD_RUNS_PER_PARAMETER * space.dim :]]
+            heights, rows = data.log_likelihood.sort(stable=True)
+            good = data.x[rows[are_good(heights, space.dim)]]
             fold = Folded(space.parameters.features, as_tensor(self.orders, good), good)
             data = replace(data, features=fold)
         self.approximation = surrogate.fit(data, memory, derive_seed(seed, "fit"))

@@ -1,5 +1,6 @@
 """What the runs show of parameters that can change places, as those of like terms can."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ class Symmetry(Mechanism, name="symmetry"):
     PROOFS = 2  # At one point alone, the exchanged parameters may merely have no effect.
     SAME = 0.02  # noise levels, over all outputs together
     SOLVERS_TOLERANCE = 1e-4  # of the way from the best run's outputs, which may be long
+    BESIDE = 10.0  # nats below the posterior
     LARGEST_GROUP = 120  # the orders of five terms. Each costs an evaluation of the prior
 
 
@@ -76,6 +78,12 @@ def group_of(orders: Iterable[Order], dim: int) -> list[Order]:
         else:
             group, taken = larger, [*taken, order]
     return group
+
+
+def are_good(log_likelihood: Tensor, dim: int) -> Tensor:
+    """Those that lie in the posterior or beside it, and at least the best few."""
+    heights = log_likelihood.nan_to_num(-math.inf).sort(descending=True)[0]
+    return log_likelihood >= (heights[0] - dim - Symmetry.BESIDE).minimum(heights[: 2 * dim][-1])
 
 
 def as_tensor(orders: Sequence[Order], like: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ class Target(ABC):
         orders: Those of the parameters in which the likelihood is the same, the plain one first.
     """
 
-    GOOD_RUNS_PER_PARAMETER = 3  # whose spread places the fold between the orders
+    MOST_GOOD_RUNS = 200  # that place the fold between the orders
     orders: Sequence[Order] = ()
 
     def __init__(

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 
 from gp_inverse.learning.judging.interface import Check, Figures, Objection
 from gp_inverse.learning.sampling.nearby import Draws, change_between
+from gp_inverse.learning.sampling.posterior import starts_near
+from gp_inverse.learning.sampling.tuning import tuning
 from gp_inverse.learning.view import Limits, Overview
 from gp_inverse.result import Round
 
@@ -15,7 +17,9 @@ class Settling(Check, name="settling"):
         if earlier is None:
             return {"change": math.nan}
         new = Draws(posterior.points, target.reported)
-        return {"change": change_between(earlier.reported, new, target.seed)}
+        # Draws that start nearby may reach a thin arm in one round, and not in the next.
+        noise = tuning.NEARBY_CHANGE if starts_near(target, None) else tuning.SAMPLING_CHANGE
+        return {"change": change_between(earlier.reported, new, target.seed, noise=noise)}
 
     def judge(self, history: Sequence[Round], limits: Limits) -> Iterator[Objection]:
         latest = history[-1]

@@ -19,7 +19,6 @@ class Cover(Proposer, name="cover"):
     """
 
     SHARE = 1 / 12
-    LEAST = 1.0
     POINTS = 40  # that are kept for the coming batches
     KNOWN_EVERYWHERE = 0.01  # the uncertainty at a prior draw, over its depth below the posterior
 
@@ -58,7 +57,7 @@ class Cover(Proposer, name="cover"):
 def least_exploring_runs(dim: float) -> float:
     """By then a rival mode has usually shown itself as a lead. In dozens of dimensions it seldom
     does, however many are made."""
-    return Cover.LEAST * min(4 + 2 * dim, 16, max(4, 200 // dim))
+    return min(2 + dim, 8, max(2, 100 // dim))
 
 
 def most_exploring_runs(dim: float) -> float:

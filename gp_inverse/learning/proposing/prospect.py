@@ -11,16 +11,17 @@ class Prospect(Proposer, name="prospect"):
     """A surrogate underrates what lies far from its runs, so even long odds earn a few. Each run
     that finds nothing raises the odds that the next one needs."""
 
-    LEAST_LOG_ODDS, RISE = -18.0, 0.75  # of the unreported mass, at first and for each run
-    OPEN_LOG_ODDS = -3.0  # A twentieth of the posterior is never given up.
-    RUNS, CHOICES = 3, 3  # in a round, and the draws that each is picked from
+    LEAST_LOG_ODDS, RISE = -18.0, 1.0  # of the unreported mass, at first and for each run
+    OPEN_LOG_ODDS, MOST_RUNS = -3.0, 60  # A twentieth of the posterior is worth so many.
+    RUNS, CHOICES = 4, 3  # in a round, and the draws that each is picked from
 
     def offers(self, view: View) -> Iterator[Offer]:
         fit = view.fit
         if view.objections or view.unreported is None or fit.belief.expected is None:
             return
+        if (spent := sum(run.proposer == self.name for run in view.runs)) >= self.MOST_RUNS:
+            return
         points, log_odds = view.unreported()
-        spent = sum(run.proposer == self.name for run in view.runs)
         if not log_odds > min(self.LEAST_LOG_ODDS + self.RISE * spent, self.OPEN_LOG_ODDS):
             return
         # The doubt may be another experiment's.

@@ -18,7 +18,8 @@ class Reach(Proposer, name="reach"):
     round they follow a valley for as far as it goes.
     """
 
-    OPEN_END = 0.05  # of the hopeful posterior, that is unreported and lies beyond one end
+    SLACK = 0.5  # nats, by which the two may differ within an accurate posterior
+    OPEN_END = 0.025  # of the hopeful posterior, that is unreported and lies beyond one end
     OPEN_REGION, UNKNOWN = 0.1, 3.0  # of it, anywhere, that is so many nats lower in the report
     SHARE = 0.0
     CHOICES = 4
@@ -30,7 +31,7 @@ class Reach(Proposer, name="reach"):
         hoped = hoped[:ERROR_DRAWS] if view.posterior.is_rough else hoped
         usual = self._gains(view, draws[:ERROR_DRAWS]).quantile(0.5)
         gains = (self._gains(view, hoped) - usual).masked_fill(~self._counts(view, hoped), 0.0)
-        unreported = (1 - (-gains).exp()).clamp(min=0)
+        unreported = (1 - (self.SLACK - gains).exp()).clamp(min=0)
         are_beyond = view.beyond_the_ends(hoped)
         shares = unreported @ are_beyond.double() / len(hoped)
         is_open, is_unknown = shares > self.OPEN_END, gains > self.UNKNOWN

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.learning.fitting.symmetry import SWAP, Symmetry, as_tensor, proven
+from gp_inverse.learning.proposing.cover import Cover
 from gp_inverse.learning.proposing.interface import Offer, Proposer
 from gp_inverse.learning.judging.interface import Objection
 from gp_inverse.learning.proposing.like_terms import exchanges, goes_with, unlikeness
@@ -21,7 +22,7 @@ class Swap(Proposer, name=SWAP):
     """It tries the likeliest of the exchanges that would matter, one at a time."""
 
     SHARE = 0.25
-    LEAST_WORTH, RISE = -4.5, 0.6  # nats that an exchange needs, and for each that has failed
+    LEAST_WORTH, RISE = -4.0, 0.8  # nats that an exchange needs, and for each that has failed
     MOST_PARAMETERS = 40  # Among more, so few runs would not find the terms.
     DRAWS, LEAST_MASS = 50, 0.005  # of the posterior, and what their images must add to it
     MOST_DOUBT, DOUBT_PER_NAT = 2.0, 0.03  # Far from the runs, a surrogate is often wrongly sure.
@@ -82,7 +83,10 @@ class Swap(Proposer, name=SWAP):
         mass = odds.exp().where(falls < -land.NEGLIGIBLE, 0.0).mean(0)
         doubts = -self.DOUBT_PER_NAT * hopes.masked_fill(odds == -math.inf, -math.inf).amax(0)
         doubts = doubts.nan_to_num(math.inf).clamp(0, self.MOST_DOUBT)
-        return doubts.where(mass > self.LEAST_MASS, math.inf)
+        # The runs of a linear simulator leave no doubt anywhere.
+        unsure = fit.belief.uncertainty(images).view(len(draws), -1)
+        is_open = (unsure > Cover.KNOWN_EVERYWHERE * falls.abs()).double().mean(0) > 0.1
+        return doubts.where(is_open & (mass > self.LEAST_MASS), math.inf)
 
 
 def _new(fit: Fit, x: Tensor) -> Tensor:

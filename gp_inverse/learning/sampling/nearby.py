@@ -73,14 +73,14 @@ def _gap(draws: Draws, goal: LogLikelihood) -> float:
     return float(gains.std()) if 2 * len(gains) > len(points) else math.inf
 
 
-def change_between(last: Draws, new: Draws, seed: int) -> float:
+def change_between(last: Draws, new: Draws, seed: int, *, noise: float) -> float:
     """The divergence between two rounds' posteriors.
 
-    Two rough sets of draws differ by their own noise. Where that could be all, each is compared
+    Two rough sets of draws differ by their own `noise`. Where that could be all, each is compared
     instead with itself, reweighted to the other's likelihood.
     """
     plain = cs_divergence(new.points, last.points)
-    if plain > tuning.SAMPLING_CHANGE:
+    if plain > noise:
         return plain
     generator, found = make_generator(seed, new.points.device), []
     for (points, own), (_, other) in ((new, last), (last, new)):

@@ -10,7 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from gp_inverse.learning.fitting.symmetry import as_tensor
+from gp_inverse.learning.fitting.symmetry import are_good, as_tensor
 from gp_inverse.learning.fitting.target import Target
 from gp_inverse.numerics.randomness import derive_seed, make_generator, uniform
 from gp_inverse.prior.folding import Folded
@@ -18,12 +18,17 @@ from gp_inverse.smc.cloud import LogLikelihood, no_nan
 
 
 class OneOrder(Target):
-    """Of each point's images, the allowed one nearest to the best run has the mass of them all."""
+    """Of each point's images, the allowed one nearest to the good runs has the mass of them all."""
 
     def __init__(self, whole: Target) -> None:
         space, belief, self._whole = whole.space, whole.belief, whole
-        good = whole.best_x(whole.GOOD_RUNS_PER_PARAMETER * space.dim)
-        self._fold = Folded(space.parameters.features, as_tensor(whole.orders, good), good)
+        self._orders = as_tensor(whole.orders, whole.levels.new_empty(space.dim))
+        good = whole.best_x(whole.MOST_GOOD_RUNS)
+        good = good[are_good(belief.log_likelihood(space.with_levels(good, whole.levels)), space.dim)]
+        # A bound may cut one copy and not another, so each has its turn, by its odds.
+        self._fold = Folded(space.parameters.features, self._orders, good)
+        odds = self._log_priors(self._fold.anchors).logsumexp(0)
+        self._fold.anchors = self._fold.anchors[:, self._orders[_drawn(odds, whole.seed)]]
         weighted = {
             name: self.weighted(function)
             for name in ("log_likelihood", "search", "hopeful", "stand_in")
@@ -45,10 +50,7 @@ class OneOrder(Target):
         return self._in_order(points, self._nearest(points, self._log_priors(points)))
 
     def unfolded(self, points: Tensor) -> Tensor:
-        generator = make_generator(derive_seed(self.seed, "orders"), points.device)
-        log_priors = self._log_priors(points)
-        noise = -(-uniform(log_priors.shape, generator).log()).log()
-        return self._in_order(points, (log_priors + noise).argmax(-1))
+        return self._in_order(points, _drawn(self._log_priors(points), self.seed))
 
     def _weighted(self, log_likelihood: LogLikelihood, points: Tensor) -> Tensor:
         log_priors = self._log_priors(points)
@@ -58,16 +60,22 @@ class OneOrder(Target):
 
     def _log_priors(self, points: Tensor) -> Tensor:
         """(n, G). A simulator may fail in one order, and work in another."""
-        images = points[:, self._fold.orders].flatten(0, 1)
-        found = self.masked(self.space.parameters.log_prob, 0.5)(images)
-        return found.view(len(points), len(self._fold.orders))
+        images = points[:, self._orders].flatten(0, 1)
+        found = self._whole.masked(self._whole.space.parameters.log_prob, 0.5)(images)
+        return found.view(len(points), len(self._orders))
 
     def _nearest(self, points: Tensor, log_priors: Tensor) -> Tensor:
-        distances = self._fold.images(points[:, : self.space.dim])[1]
+        distances = self._fold.distances(points[:, : self.space.dim])
         return distances.masked_fill(log_priors == -math.inf, math.inf).argmin(-1)
 
     def _in_order(self, points: Tensor, rows: Tensor) -> Tensor:
-        return torch.cat([points.gather(1, self._fold.orders[rows]), points[:, self.space.dim :]], 1)
+        return torch.cat([points.gather(1, self._orders[rows]), points[:, self.space.dim :]], 1)
+
+
+def _drawn(log_odds: Tensor, seed: int) -> Tensor:
+    """An index of the last axis."""
+    generator = make_generator(derive_seed(seed, "orders"), log_odds.device)
+    return (log_odds - (-uniform(log_odds.shape, generator).log()).log()).argmax(-1)
 
 
 def in_one_order(fit: Target) -> Target:

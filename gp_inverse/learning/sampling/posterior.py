@@ -112,7 +112,7 @@ def _hoped(fit: Target, points: Tensor) -> Tensor:
     if _can_start_afar(fit):
         afar = sampler.from_points(_from_afar(fit, goal, points, seed + 1), goal)
         cloud = modes.joined(sampler, [cloud, afar], are_apart=False)
-    cloud = sampler.spread(cloud, _patience(fit, tuning.SPREADING_SWEEPS // 2))
+    cloud = sampler.refine(cloud, 0, chains=chains, max_thinning=1, max_spreading=_patience(fit, tuning.SPREADING_SWEEPS // 2))
     return fit.unfolded(shuffled(fit, sampler.points(cloud), tuning.KEPT_CANDIDATES))
 
 
@@ -187,9 +187,10 @@ def polish(fit: Target, points: Tensor, count: int, max_thinning: int | None = N
     sampler = Sampler(fit.space.joint, settings, derive_seed(fit.seed, "polish"))
     cloud = shaped(sampler, sampler.from_points(points, fit.reported))
     thinning = _patience(fit, max_thinning or tuning.FINAL_THINNING)
-    if max_thinning is None:
-        cloud = sampler.spread(cloud, _patience(fit, tuning.SPREADING_SWEEPS))
-    cloud = sampler.refine(cloud, count, chains=settings.chains, max_thinning=thinning)
+    spreading = 0 if max_thinning else _patience(fit, tuning.SPREADING_SWEEPS)
+    cloud = sampler.refine(
+        cloud, count, chains=settings.chains, max_thinning=thinning, max_spreading=spreading
+    )
     draws = fit.unfolded(sampler.points(cloud))
     rows = shuffled(fit, torch.arange(len(draws), device=draws.device), count)
     found = Posterior(

@@ -10,7 +10,7 @@ class SamplingTuning(Tunable, name="sampling"):
     CHAINS_PER_DIMENSION = (
         16  # a proposal that is fitted to the chains needs more in more dimensions
     )
-    KEPT_POINTS = 8000  # their sampling noise is a tenth of the default tolerance
+    KEPT_POINTS = 4000  # their sampling noise is a fifth of the default tolerance
     KEPT_CANDIDATES = 2000  # for several batches, between two fits
     ROUND_THINNING, FINAL_THINNING = 6, 20  # at most, for chains that mix slowly
     HOPING_CHAINS = 400  # They must place a share of a twentieth to within a fifth of it.
@@ -36,6 +36,7 @@ class SamplingTuning(Tunable, name="sampling"):
     SETTLED_LEVEL = 0.25  # in logs: about the width of a level's own posterior
     LEAST_SURVIVORS = 0.05  # of a cloud, once a failing region is cut out. Fewer cannot carry on
     SAMPLING_CHANGE = 0.03  # between two rough samplings of one posterior, at most
+    NEARBY_CHANGE = 0.3  # and between two that did not start from the prior
     GAP_DRAWS, CHANGE_DRAWS = 200, 1000  # on which two likelihoods are compared, roughly and well
 
 

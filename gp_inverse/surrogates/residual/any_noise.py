@@ -150,7 +150,10 @@ class AnyNoise(EmulatedLikelihood):
         return self._top + self._quadratic.optimistic(points[:, : self.dim])
 
     def expected(self, points: Tensor) -> Tensor:
-        return self._top + self._quadratic.expected(points[:, : self.dim])
+        """Where the emulator is sure, the expansion must promise no more than the likelihood."""
+        x = points[:, : self.dim]
+        base = self.quantile(points, 0.5) - self._quadratic.quantile(x, 0.5)
+        return base.minimum(self._top) + self._quadratic.expected(x)
 
     def residuals(self, inputs: Tensor, levels: Tensor) -> Tensor:
         return self._quadratic.residuals(inputs, levels[:, :0])

@@ -15,7 +15,7 @@ from gp_inverse.learning.proposing.follow import Follow
 from gp_inverse.learning.proposing.interface import EXPLORING, FLAT
 from gp_inverse.learning.proposing.refine import Refine
 from gp_inverse.learning.proposing.restart import Restart, tally
-from gp_inverse.learning.proposing.swap import Swap, like_swaps
+from gp_inverse.learning.proposing.swap import Swap
 from gp_inverse.learning.proposing.twin import Twin
 from gp_inverse.numerics.randomness import CPU
 from gp_inverse.runs.records import Purpose
