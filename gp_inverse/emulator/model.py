@@ -263,7 +263,9 @@ def _resize_buffers(model: Emulator, state: dict[str, Any], prefix: str, *_: Any
     for name, buffer in list(model.named_buffers(remove_duplicate=False)):
         path, _, leaf = name.rpartition(".")
         owner = model.get_submodule(path)
-        if prefix + name in state and isinstance(owner, Emulator | KernelInputs | Features | Folded):
+        if prefix + name in state and isinstance(
+            owner, Emulator | KernelInputs | Features | Folded
+        ):
             setattr(owner, leaf, buffer.new_empty(state[prefix + name].shape))
 
 

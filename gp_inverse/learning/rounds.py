@@ -149,7 +149,14 @@ class Rounds:
             share = float((1 / takers[own.place.columns[: own.place.dim].cpu()].double()).mean())
             draws = posterior.through(own.place)
             views[name] = View(
-                fits.each[name], draws, own.own(runs), tests[name], limits, (), share, partial(_through, own.place, afar)
+                fits.each[name],
+                draws,
+                own.own(runs),
+                tests[name],
+                limits,
+                (),
+                share,
+                partial(_through, own.place, afar),
             )
         return Overview(fits.target, posterior, earlier, views)
 

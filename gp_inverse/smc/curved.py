@@ -89,7 +89,9 @@ class CurvedMixture:
 
     def widened(self, factor: float) -> "CurvedMixture":
         """Along its bends, if it has any."""
-        wider = replace(self, log_volumes=self.log_volumes + self.means.shape[-2] * math.log(factor))
+        wider = replace(
+            self, log_volumes=self.log_volumes + self.means.shape[-2] * math.log(factor)
+        )
         if self.widths is not None:
             return replace(wider, widths=factor * self.widths)
         return replace(wider, axes=factor * self.axes, whiteners=self.whiteners / factor)

@@ -47,7 +47,9 @@ def have_stopped_spreading(clouds: Sequence[Particles], chains: int) -> bool:
     allows. The longer it has taken, the longer the ends must have stood still."""
     if len(clouds) <= (wait := max(tuning.SPREADING_SWEEPS, len(clouds) // 3)):
         return False
-    before, after = (torch.cat([p.position.T, -p.position.T]) for p in (clouds[-1 - wait], clouds[-1]))
+    before, after = (
+        torch.cat([p.position.T, -p.position.T]) for p in (clouds[-1 - wait], clouds[-1])
+    )
     ends = before.topk(1 + before.shape[1] // 20, sorted=False)[0].amin(-1, keepdim=True)
     beyond = float((after > ends).double().mean(-1).max())
     # A cloud is worth at least as many independent points as it has chains.

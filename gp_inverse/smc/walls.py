@@ -75,7 +75,9 @@ class Walls(Move):
         states, inner = self.inner.advance(start, walled_target, exponent, steps, generator)
         x = self.prior.features.inverse(states[-1].position, self.prior.reference_draws[0])
         has_moved = (states[-1].position != features).any(-1)
-        return [current.or_else(target(self.coordinates.of(x)), has_moved)], replace(self, inner=inner)
+        return [current.or_else(target(self.coordinates.of(x)), has_moved)], replace(
+            self, inner=inner
+        )
 
     def _walled(self, free: Tensor) -> tuple[Tensor, Tensor]:
         """The features, and the log of the Jacobian of the way there, up to a constant."""

@@ -95,7 +95,11 @@ def _after(change: Callable[[Tensor], Tensor], function: Callable, points: Tenso
 def _hoped_for(log_likelihood: LogLikelihood, stated: Acquisition, points: Tensor) -> Tensor:
     reported = log_likelihood(points)
     hope = reported + stated.uncertainty(points)
-    return hope if stated.optimistic is None else hope.minimum(stated.optimistic(points)).maximum(reported)
+    return (
+        hope
+        if stated.optimistic is None
+        else hope.minimum(stated.optimistic(points)).maximum(reported)
+    )
 
 
 def _with_no_scatter(uncertainty: LogLikelihood, points: Tensor) -> tuple[Tensor, Tensor]:

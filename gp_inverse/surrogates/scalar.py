@@ -117,7 +117,11 @@ class ScalarApproximation(Approximation):
         """The paper's posterior is an upper quantile's already, so this lies one step above it."""
         gap = self._uncertainty(points) / self._uncertainty_weight
         reported = self.log_likelihood(points)
-        return (reported + gap).clamp(max=self.model.train_targets.max() + _HOPED_GAIN).maximum(reported)
+        return (
+            (reported + gap)
+            .clamp(max=self.model.train_targets.max() + _HOPED_GAIN)
+            .maximum(reported)
+        )
 
     def _optimistic(self, points: Tensor) -> Tensor:
         mean, variance = self._cheap.moments(self._inputs(points))

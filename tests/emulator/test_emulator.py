@@ -185,7 +185,9 @@ def test_the_likelihood_on_top_has_the_moments_of_the_emulators_draws():
     x = torch.linspace(-9, 9, 19)[:, None]
     mean, std = (part[:, 0].numpy() for part in result.emulator(x))
     misfit = scipy.stats.ncx2(1, ((mean - 0.2) / std) ** 2, scale=(std / 0.3) ** 2)
-    centre, sd = -misfit.mean() / 2, misfit.std() / 2
+    variance = (std / 0.3) ** 2
+    forgiven = variance * 8 / (variance + 8)
+    centre, sd = -(misfit.mean() - forgiven) / 2, misfit.std() / 2
     exact = scipy.stats.truncnorm.ppf(0.9, -np.inf, -centre / sd, centre, sd)
     np.testing.assert_allclose(result.surrogate.log_quantile(x, 0.9), exact, 1e-4, 1e-6)
     assert (centre + 1.28 * sd > 0).any()

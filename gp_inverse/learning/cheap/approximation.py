@@ -74,7 +74,9 @@ class CorrectedApproximation(Approximation):
     def error_covariances(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Of the log likelihood, (n, n): from the correction, and from the cheap emulator."""
         own, cheap = self._slopes(points)
-        return self.correction.projection.error_covariance(*own), self._cheap.error_covariance(*cheap)
+        return self.correction.projection.error_covariance(*own), self._cheap.error_covariance(
+            *cheap
+        )
 
     def _slopes(self, points: Tensor) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
         """For the correction and then the cheap emulator: its inputs, and the log likelihood's

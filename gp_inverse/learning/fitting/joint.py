@@ -69,7 +69,9 @@ class JointFit(Target):
         self._parts = [(fit, places[name]) for name, fit in fits.items()]
         belief = reduce(add, (fit.belief.through(place) for fit, place in self._parts))
         super().__init__(space, belief, levels, seed, is_cut=any(f.is_cut for f in fits.values()))
-        lifted = (place.whole_order(order, space.dim) for f, place in self._parts for order in f.orders)
+        lifted = (
+            place.whole_order(order, space.dim) for f, place in self._parts for order in f.orders
+        )
         self.orders = group_of(filter(self._leaves_all_alike, lifted), space.dim)
 
     def _leaves_all_alike(self, order: Order) -> bool:

@@ -25,10 +25,15 @@ class Prospect(Proposer, name="prospect"):
         if not log_odds > min(self.LEAST_LOG_ODDS + self.RISE * spent, self.OPEN_LOG_ODDS):
             return
         # The doubt may be another experiment's.
-        is_own = fit.belief.expected(points) > fit.belief.log_likelihood(points) + view.landscape.NEGLIGIBLE
+        is_own = (
+            fit.belief.expected(points)
+            > fit.belief.log_likelihood(points) + view.landscape.NEGLIGIBLE
+        )
         if len(points := fit.worth_another_try(points[is_own])) <= len(is_own) // 5:
             return
         objection = open_ends(view, view.beyond_the_ends(points).double().mean(0), 1)
         points = points[: self.RUNS * self.CHOICES]
         picks = fit.belief.select(points, min(self.RUNS, len(points)), fit.x[:0])
-        yield Offer(points[list(picks)], Purpose.EXPLORATION, 0.0, objection._replace(code="open_region"))
+        yield Offer(
+            points[list(picks)], Purpose.EXPLORATION, 0.0, objection._replace(code="open_region")
+        )

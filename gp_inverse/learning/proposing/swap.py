@@ -8,9 +8,9 @@ from torch import Tensor
 
 from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.learning.fitting.symmetry import SWAP, Symmetry, as_tensor, proven
+from gp_inverse.learning.judging.interface import Objection
 from gp_inverse.learning.proposing.cover import Cover
 from gp_inverse.learning.proposing.interface import Offer, Proposer
-from gp_inverse.learning.judging.interface import Objection
 from gp_inverse.learning.proposing.like_terms import exchanges, goes_with, unlikeness
 from gp_inverse.learning.view import View
 from gp_inverse.runs.records import Purpose
@@ -78,7 +78,11 @@ class Swap(Proposer, name=SWAP):
         images = fit.space.with_levels(draws[:, orders].flatten(0, 1), land.levels)
         odds, falls, hopes = (
             function(images).view(len(draws), -1) - function(draws)[:, None]
-            for function in (fit.space.joint.log_prob, fit.belief.log_likelihood, fit.belief.optimistic)
+            for function in (
+                fit.space.joint.log_prob,
+                fit.belief.log_likelihood,
+                fit.belief.optimistic,
+            )
         )
         mass = odds.exp().where(falls < -land.NEGLIGIBLE, 0.0).mean(0)
         doubts = -self.DOUBT_PER_NAT * hopes.masked_fill(odds == -math.inf, -math.inf).amax(0)

@@ -21,6 +21,12 @@ def proposers_for(surrogate: Surrogate, *, validates: bool, explore: int) -> lis
     if validates:
         team += [Blind(), Twin()] if surrogate.smooths_scatter else [Blind()]
     if validates or is_eager:
-        team += [Follow(), Swap(), *[Reach(), Prospect()] * validates, Descend(), Cover(is_eager=is_eager)]
+        team += [
+            Follow(),
+            Swap(),
+            *[Reach(), Prospect()] * validates,
+            Descend(),
+            Cover(is_eager=is_eager),
+        ]
     team += [Restart(surrogate, explore)] * (is_eager or explore > 0)
     return [proposer for proposer in [*team, Edge()] if proposer.is_on] + [Refine()]

@@ -24,7 +24,9 @@ class OneOrder(Target):
         space, belief, self._whole = whole.space, whole.belief, whole
         self._orders = as_tensor(whole.orders, whole.levels.new_empty(space.dim))
         good = whole.best_x(whole.MOST_GOOD_RUNS)
-        good = good[are_good(belief.log_likelihood(space.with_levels(good, whole.levels)), space.dim)]
+        good = good[
+            are_good(belief.log_likelihood(space.with_levels(good, whole.levels)), space.dim)
+        ]
         # A bound may cut one copy and not another, so each has its turn, by its odds.
         self._fold = Folded(space.parameters.features, self._orders, good)
         odds = self._log_priors(self._fold.anchors).logsumexp(0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -66,7 +67,9 @@ def sample_posterior(
     space, seed, start = fit.space, derive_seed(fit.seed, "temper"), fit.belief.warm_start
     last = last and Earlier(*(Draws(fit.folded(x), fit.weighted(own)) for x, own in last))
     refine = fine and not settings
-    if start is not None and _is_near(fit, start := last.reported.points if last else fit.folded(start)):
+    if start is not None and _is_near(
+        fit, start := last.reported.points if last else fit.folded(start)
+    ):
         count = tuning.KEPT_POINTS if refine else tuning.KEPT_CANDIDATES
         found = polish(fit, start, count, tuning.ROUND_THINNING)
         return found._replace(is_rough=not (fine or settings))
@@ -99,21 +102,34 @@ def sample_carefully(fit: Target, found: Posterior) -> Posterior:
     return found._replace(search=search)
 
 
-def _hoped(fit: Target, points: Tensor) -> Tensor:
+def _hoped(whole: Target, points: Tensor) -> Tensor:
     """Draws of the hopeful likelihood's posterior, from the reported one and from the prior."""
-    points = (fit := in_one_order(fit)).folded(points)
-    assert fit.belief.hopeful is not None
-    space, seed = fit.space, derive_seed(fit.seed, "hope")
-    goal, settings = fit.masked(fit.belief.hopeful, 1.0), quick_settings(space.joint.dim)
-    chains = max(settings.chains, tuning.HOPING_CHAINS)
+    points = (fit := in_one_order(whole)).folded(points)
+    space, seed, goal = fit.space, derive_seed(fit.seed, "hope"), _hope_of(fit)
+    settings = quick_settings(space.joint.dim)
+    chains, patience = max(settings.chains, tuning.HOPING_CHAINS), tuning.SPREADING_SWEEPS // 2
     sampler = Sampler(space.joint, replace(settings, chains=chains, gradients=True), seed)
+    spread = partial(
+        sampler.refine,
+        count=0,
+        chains=chains,
+        max_thinning=1,
+        max_spreading=_patience(fit, patience),
+    )
     cloud = shaped(sampler, sampler.from_points(points[: sampler.cloud_size], fit.reported))
     cloud = sampler.temper(cloud, goal)
     if _can_start_afar(fit):
         afar = sampler.from_points(_from_afar(fit, goal, points, seed + 1), goal)
         cloud = modes.joined(sampler, [cloud, afar], are_apart=False)
-    cloud = sampler.refine(cloud, 0, chains=chains, max_thinning=1, max_spreading=_patience(fit, tuning.SPREADING_SWEEPS // 2))
-    return fit.unfolded(shuffled(fit, sampler.points(cloud), tuning.KEPT_CANDIDATES))
+    draws = fit.unfolded(sampler.points(spread(cloud)))
+    if fit is not whole:  # A valley that leaves the prior in one order may go on in another.
+        draws = sampler.points(spread(sampler.from_points(draws, _hope_of(whole))))
+    return shuffled(fit, draws, tuning.KEPT_CANDIDATES)
+
+
+def _hope_of(fit: Target) -> LogLikelihood:
+    assert fit.belief.hopeful is not None
+    return fit.masked(fit.belief.hopeful, 1.0)
 
 
 def _can_start_afar(fit: Target) -> bool:
@@ -135,7 +151,7 @@ def with_all_modes(fit: Target, points: Tensor, hoped: Tensor | None = None) -> 
         if hoped is None:
             afar = _from_afar(fit, fit.reported, points, seed + 2)
         else:
-            wider = quick.from_points(fit.folded(hoped), fit.belief.hopeful)
+            wider = quick.from_points(fit.folded(hoped), _hope_of(fit))
             afar = quick.points(quick.temper(wider, fit.reported))
         found = sampler.from_points(afar, fit.reported)
         whole = shaped(sampler, modes.joined(sampler, [cloud, found], are_apart=False))

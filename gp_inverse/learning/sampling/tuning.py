@@ -15,7 +15,9 @@ class SamplingTuning(Tunable, name="sampling"):
     ROUND_THINNING, FINAL_THINNING = 6, 20  # at most, for chains that mix slowly
     HOPING_CHAINS = 400  # They must place a share of a twentieth to within a fifth of it.
     SPREADING_SWEEPS = 40  # at most, for a result's ends to stand still. Half will do for a test.
-    FAR_GAIN = 20.0  # nats, of the expected over the reported likelihood. Less is an interval's end.
+    FAR_GAIN = (
+        20.0  # nats, of the expected over the reported likelihood. Less is an interval's end.
+    )
     ROUND_MEMORY, ROUND_BRIDGE_DRAWS = 0.2, 800  # a result mixes on, and has an evidence of its own
     MOST_TEMPERED_DIMENSIONS = 40  # and in more than these, it finds no mode that the runs have not
     MOST_QUICK_CHAINS, QUICK_ESS = (

@@ -49,6 +49,7 @@ class GaussianMisfit(EmulatedLikelihood):
         self._squared_members = self._scaled_members * projection.scales[:, None] / 2
         self._groups = torch.tensor([block.group for block in blocks], device=levels.device)
         self._counts = levels.new_tensor(counts)
+        self._best_misfits = projection.offsets.square() @ projection.members + projection.outside
 
     def quantile(self, points: Tensor, q: float) -> Tensor:
         mean, variance = self._moments(points)
@@ -58,21 +59,25 @@ class GaussianMisfit(EmulatedLikelihood):
         return self._moments(points)[1]
 
     def optimistic(self, points: Tensor) -> Tensor:
-        return self._blurred(points, 1.0)[0]
+        return self.log_scale(points) - self._blurred(points, 1.0)[0] / 2
 
     def expected(self, points: Tensor) -> Tensor:
-        height, widening = self._blurred(points, tuning.UNDERSTATEMENT)
-        return height - widening.log().sum(-1) / 2
+        misfit, widening = self._blurred(points, tuning.UNDERSTATEMENT)
+        # Uncertainty may explain away noise. If it could explain away the misfit of an imperfect
+        # model too, every place without a run would look better than the posterior.
+        best = self._precision(points[:, self.dim :]) @ self._best_misfits
+        least = best - self.dim - (1 - widening.reciprocal()).sum(-1)
+        return self.log_scale(points) - (misfit.maximum(least) + widening.log().sum(-1)) / 2
 
     def _blurred(self, points: Tensor, factor: float) -> tuple[Tensor, Tensor]:
-        """The log likelihood's exponent, with `factor` times the emulator's variance added to the
-        noise's. Also how many times larger that makes the (n, directions) variances."""
+        """The misfit, with `factor` times the emulator's variance added to the noise's. Also how
+        many times larger that makes the (n, directions) variances."""
         projection, precision = self.projection, self._precision(points[:, self.dim :])
         means, uncertainty = projection.predict(self.inputs(points))
         weights = precision @ projection.members.T
         widening = 1 + uncertainty * (factor * projection.scales) * weights
         misfit = (means.square() * weights / widening).sum(-1) + precision @ projection.outside
-        return self.log_scale(points) - misfit / 2, widening
+        return misfit, widening
 
     def residuals(self, inputs: Tensor, levels: Tensor) -> Tensor:
         projection, precision = self.projection, self._precision(levels)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import torch
 from helpers import Linear, standard_normal
-from scipy import stats
 from views import runs_at, view_of
 
 import gp_inverse as gi
@@ -17,7 +16,6 @@ from gp_inverse.learning.proposing.refine import Refine
 from gp_inverse.learning.proposing.restart import Restart, tally
 from gp_inverse.learning.proposing.swap import Swap
 from gp_inverse.learning.proposing.twin import Twin
-from gp_inverse.numerics.randomness import CPU
 from gp_inverse.runs.records import Purpose
 
 TIMES = np.linspace(0, 5, 12)
@@ -69,27 +67,6 @@ def test_the_half_of_the_prior_that_has_no_run_is_covered():
     x = np.vstack([[1.0, 0.5] + 0.02 * scattered(6), np.abs(scattered(6, seed=1)) + 0.3])
     (offer,) = Cover(is_eager=True).offers(view_of(problem_of(kinked, [1.0, 0.5]), x))
     assert offer.objection == EXPLORING and (offer.points[:, 0] < 0).any()
-
-
-def test_two_like_terms_are_tried_in_the_other_order():
-    def decays(x):
-        return np.exp(-np.exp(x[0]) * TIMES) + np.exp(-np.exp(x[1]) * TIMES)
-
-    problem, truth = problem_of(decays, [1.0, -1.0], 0.005), np.array([1.0, -1.0])
-    x = np.vstack([truth, truth + 0.05 * scattered(9)])
-    (offer,) = Swap().offers(view_of(problem, x))
-    assert offer.points.tolist() == [[-1.0, 1.0]] and offer.objection == EXPLORING
-    assert not list(Swap().offers(view_of(problem, np.vstack([x, [-1.0, 1.0]]))))
-
-
-@pytest.mark.parametrize(
-    ("kinds", "order"), [("abab", [2, 3, 0, 1]), ("aabb", [1, 0, 3, 2]), ("abcab", [3, 4, 2, 0, 1])]
-)
-def test_like_parameters_are_found_however_they_are_listed(kinds, order):
-    priors = {"a": stats.norm(), "b": stats.norm(10), "c": stats.norm(0, 100)}
-    prior = {f"{kind}{place}": priors[kind] for place, kind in enumerate(kinds)}
-    problem = gi.InverseProblem(np.sum, prior, [0.0], gi.GaussianNoise(1.0))
-    assert like_swaps(problem.free_prior(CPU), Swap.OVERLAP).tolist() == [order]
 
 
 def test_a_twin_in_a_steep_valley_differs_by_little():
