@@ -41,8 +41,8 @@ class Walls(Move):
         counts = (free.mean(0) - prior.free_centre).abs() > tuning.PRESSED * prior.free_scale
         if not (counts := counts | self.is_eager).any():
             return moves, True
-        both = torch.stack([free, self._walled(free)[0]])
-        likeness = torch.cosine_similarity(*(both - both.mean(1, keepdim=True)), dim=0, eps=1e-300)
+        bent, straight = (each - each.mean(0) for each in (free, self._walled(free)[0]))
+        likeness = torch.cosine_similarity(bent, straight, dim=0, eps=1e-300)
         is_bent = (counts & (likeness.abs() < tuning.STRAIGHT)).any()
         return ((self, *moves), False) if is_bent else (moves, True)
 

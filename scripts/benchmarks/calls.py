@@ -20,6 +20,13 @@ from scripts.benchmarks.problems import PROBLEMS
 from scripts.benchmarks.problems.base import Benchmark
 
 WRONG = 0.05
+MOST_LEFT_OUT = 0.12  # of the posterior, beyond one end of a 90% interval. An exact one has 0.05.
+
+
+def left_out(draws: np.ndarray, reference: np.ndarray) -> float:
+    """A divergence hardly sees a thin tail that is cut short, and this does."""
+    low, high = np.quantile(draws, [0.05, 0.95], axis=0)
+    return float(np.maximum((reference < low).mean(0), (reference > high).mean(0)).max())
 
 
 def reference_for(benchmark: Benchmark, path: Path) -> tuple[np.ndarray, float]:
@@ -32,15 +39,22 @@ def reference_for(benchmark: Benchmark, path: Path) -> tuple[np.ndarray, float]:
 
 
 def measure(
-    name: str, seed: int, max_calls: int, out: Path, benchmark: Benchmark | None = None
+    name: str,
+    seed: int,
+    max_calls: int,
+    out: Path,
+    benchmark: Benchmark | None = None,
+    *,
+    traces: bool = True,
 ) -> dict:
     benchmark = benchmark or PROBLEMS[name](np.random.default_rng(seed))
     reference, log_evidence = reference_for(benchmark, out / "references" / f"{name}-{seed}.npz")
 
+    def draws(result: gi.Result) -> torch.Tensor:
+        return torch.column_stack([result.samples, *result.noise_samples.values()])
+
     def error(result: gi.Result) -> float:
-        return gi.cs_divergence(
-            torch.column_stack([result.samples, *result.noise_samples.values()]), reference
-        )
+        return gi.cs_divergence(draws(result), reference)
 
     curve, started = [], time.process_time()
     result = gi.solve(
@@ -49,8 +63,10 @@ def measure(
         seed=seed,
         progress=False,
         earlier_runs=benchmark.earlier_runs,
-        callback=lambda so_far: curve.append((so_far.calls, error(so_far))),
+        callback=(lambda so_far: curve.append((so_far.calls, error(so_far)))) if traces else None,
     )
+    calls, normal = least_squares.measure(benchmark, reference, seed)
+    known = reference[:, : len(benchmark.priors)]
     return {
         "problem": name,
         "parameters": len(benchmark.priors),
@@ -58,6 +74,7 @@ def measure(
         "calls": result.calls,
         "converged": result.converged,
         "error": error(result),
+        "left_out": left_out(draws(result).numpy(), reference),
         "evidence_error": result.log_evidence - log_evidence,
         "reported_error": result.log_evidence_error,
         "is_sound": benchmark.is_sound,
@@ -68,7 +85,8 @@ def measure(
         "dropped": any("dropped" in warning for warning in result.warnings),
         "curve": curve,
         "purposes": Counter(result.runs.purposes),
-        "least_squares": least_squares.measure(benchmark, reference, seed),
+        "least_squares": (calls, gi.cs_divergence(normal, known) if len(normal) else np.inf),
+        "least_squares_left_out": left_out(normal, known) if len(normal) else 1.0,
         "seconds": time.process_time() - started,
     }
 

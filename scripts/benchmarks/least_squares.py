@@ -6,15 +6,14 @@ import numpy as np
 import scipy.optimize
 import torch
 
-import gp_inverse as gi
 from gp_inverse.numerics.randomness import CPU
 from scripts.benchmarks.problems.base import Benchmark
 
 MOST_STARTS = 20
 
 
-def measure(benchmark: Benchmark, reference: np.ndarray, seed: int) -> tuple[float, float]:
-    """Calls until a start ends in the posterior, and the CS of the normal about that end.
+def measure(benchmark: Benchmark, reference: np.ndarray, seed: int) -> tuple[float, np.ndarray]:
+    """Calls until a start ends in the posterior, and draws of the normal about that end.
 
     It is given much: the noise level, runs with no scatter, and word of when it has succeeded. It
     starts at the prior's centre and then at its draws, in coordinates with no bounds, where the
@@ -46,5 +45,5 @@ def measure(benchmark: Benchmark, reference: np.ndarray, seed: int) -> tuple[flo
         if np.square(fit.fun[:-dim]).sum() <= good_enough:
             factor = np.linalg.qr(fit.jac, mode="r")
             draws = fit.x + np.linalg.solve(factor, rng.standard_normal((dim, 10_000))).T
-            return calls, gi.cs_divergence(points(draws), reference[:, :dim])
-    return math.inf, math.inf
+            return calls, points(draws)
+    return math.inf, np.empty((0, dim))

@@ -1,20 +1,28 @@
 """The default method on calibrations that are drawn at random from twelve fields.
 
-A study is right if it converges within CS 0.05 of a long SMC run on the true model, and wrong if
-it converges elsewhere. Finished studies are kept in --out, so the same command resumes.
+A study is right if it converges, and agrees with a long SMC run on the true model: to the CS of
+0.01 that "converged" promises, and with no end of a 90% interval leaving out more than 12% of it.
+It is wrong if it converges otherwise. Finished studies are kept in --out, so the same command
+resumes.
 """
 
 import math
 from statistics import geometric_mean, median
 
 from scripts import common
-from scripts.benchmarks.calls import WRONG, measure
+from scripts.benchmarks.calls import MOST_LEFT_OUT, measure
 from scripts.benchmarks.problems.fields import FIELDS, instance
+
+PROMISED = 0.01
+
+
+def is_right(error: float, left_out: float) -> bool:
+    return error <= PROMISED and left_out <= MOST_LEFT_OUT
 
 
 def row(title: str, studies: list[dict]) -> list:
     done = [study for study in studies if study["converged"]]
-    right = [study for study in done if study["error"] <= WRONG]
+    right = [study for study in done if is_right(study["error"], study["left_out"])]
     compared = [study for study in right if math.isfinite(study["least_squares"][0])]
     ratios = [study["calls"] / study["least_squares"][0] for study in compared]
     return [
@@ -24,7 +32,7 @@ def row(title: str, studies: list[dict]) -> list:
         len(studies) - len(done),
         f"{median(study['calls'] for study in studies):.0f}",
         f"{geometric_mean(ratios):.2f}" if ratios else "",
-        sum(study["least_squares"][1] <= WRONG for study in studies),
+        sum(is_right(s["least_squares"][1], s["least_squares_left_out"]) for s in studies),
     ]
 
 
@@ -38,7 +46,7 @@ def main() -> None:
     if arguments.quick:
         arguments.fields, arguments.seeds = ["enzyme"], [0]
     kind = "vague" if arguments.vague else "ordinary"
-    log = arguments.out / f"population-{kind}.jsonl"
+    log = arguments.out / f"calibrations-{kind}.jsonl"
     by_field: dict[str, list[dict]] = {}
     for seed in arguments.seeds:
         for field in arguments.fields:
@@ -48,7 +56,9 @@ def main() -> None:
             ]
             if not found:
                 benchmark = instance(field, seed, is_vague=arguments.vague)
-                found = [measure(name, seed, arguments.max_calls, arguments.out, benchmark)]
+                found = [
+                    measure(name, seed, arguments.max_calls, arguments.out, benchmark, traces=False)
+                ]
                 common.append_record(log, found[0])
             by_field.setdefault(field, []).append(found[0])
     rows = [row(f"`{field}`, {own[0]['parameters']}", own) for field, own in by_field.items()]

@@ -66,11 +66,16 @@ def test_the_hopes_of_experiments_add_up():
 
 
 def test_the_expected_likelihood_is_the_mean_over_the_emulators_error():
+    """Its log is averaged over the data that the best run would give."""
     problem = gi.InverseProblem(np.sin, stats.norm(0, 4), [0.2], gi.GaussianNoise(0.3))
     fit = view_of(problem, np.linspace(-6, 6, 5)[:, None]).fit
     x = torch.linspace(-9, 9, 19, dtype=torch.float64)[:, None]
     mean, std = (part[:, 0].numpy() for part in fit.approximation.emulator(x))
-    exact = stats.norm.logpdf(0.2, mean, np.hypot(0.3, 2 * std)) - stats.norm.logpdf(0, 0, 0.3)
+    best, total = float(np.sin(fit.best_run.x[0])), np.hypot(0.3, 2 * std)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+    data = best + 0.3 * nodes[:, None]
+    gain = stats.norm.logpdf(data, mean, total) - stats.norm.logpdf(data, best, 0.3)
+    exact = float(fit.values.max()) + weights @ gain / weights.sum()
     np.testing.assert_allclose(fit.belief.expected(x), exact, 1e-4, 1e-6)
 
 

@@ -41,12 +41,13 @@ def trials_among(space: Space, successes: Sequence[Run], levels: Tensor) -> list
     data, found = space.training_data(successes, levels), []
     x, values = data.x.cpu().numpy(), space.likelihood.in_noise_units(data)
     lengths = (values - values[data.log_likelihood.argmax()]).norm(dim=-1)
-    outputs, first_with = np.stack([np.asarray(run.outputs) for run in successes]), {}
+    outputs = np.stack([np.asarray(run.outputs) for run in successes])
+    first_with = dict[bytes, int]()
     # The emulator is folded as a whole, so outputs with no observation must agree too.
     others = outputs[:, np.isnan(space.problem.observed)] if space.problem.has_outputs else x[:, :0]
     leeway = Symmetry.SOLVERS_TOLERANCE * np.nan_to_num(np.abs(others - np.median(others, 0)))
     for row, run in enumerate(successes):
-        old = first_with.setdefault(np.sort(x[row]).tobytes(), row)  # type: ignore[var-annotated]
+        old = first_with.setdefault(np.sort(x[row]).tobytes(), row)
         if run.proposer != SWAP or old == row:
             continue
         order = tuple(x[old].argsort()[x[row].argsort().argsort()].tolist())

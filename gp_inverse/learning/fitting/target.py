@@ -46,7 +46,7 @@ class Target(ABC):
         """0 at a failing region's last success, 1 at its first failure."""
 
     def folded(self, points: Tensor) -> Tensor:
-        """In the order that is sampled. Only `OneOrder` changes anything in this and the next two."""
+        """In the order that is sampled. This and the next two matter only to `OneOrder`."""
         return points
 
     def unfolded(self, points: Tensor) -> Tensor:

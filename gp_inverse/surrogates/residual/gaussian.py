@@ -59,25 +59,22 @@ class GaussianMisfit(EmulatedLikelihood):
         return self._moments(points)[1]
 
     def optimistic(self, points: Tensor) -> Tensor:
-        return self.log_scale(points) - self._blurred(points, 1.0)[0] / 2
+        projection, precision = self.projection, self._precision(points[:, self.dim :])
+        means, uncertainty = projection.predict(self.inputs(points))
+        noise = precision.reciprocal() @ projection.members.T
+        misfit = (means.square() / (noise + uncertainty * projection.scales)).sum(-1)
+        return -0.5 * (misfit + precision @ projection.outside) + self.log_scale(points)
 
     def expected(self, points: Tensor) -> Tensor:
-        misfit, widening = self._blurred(points, tuning.UNDERSTATEMENT)
-        # Uncertainty may explain away noise. If it could explain away the misfit of an imperfect
-        # model too, every place without a run would look better than the posterior.
-        best = self._precision(points[:, self.dim :]) @ self._best_misfits
-        least = best - self.dim - (1 - widening.reciprocal()).sum(-1)
-        return self.log_scale(points) - (misfit.maximum(least) + widening.log().sum(-1)) / 2
-
-    def _blurred(self, points: Tensor, factor: float) -> tuple[Tensor, Tensor]:
-        """The misfit, with `factor` times the emulator's variance added to the noise's. Also how
-        many times larger that makes the (n, directions) variances."""
+        """The best run's outputs stand in for the data, with what noise adds on average. Were an
+        imperfect model's misfit open to doubt, every place without a run would look promising."""
         projection, precision = self.projection, self._precision(points[:, self.dim :])
         means, uncertainty = projection.predict(self.inputs(points))
         weights = precision @ projection.members.T
-        widening = 1 + uncertainty * (factor * projection.scales) * weights
-        misfit = (means.square() * weights / widening).sum(-1) + precision @ projection.outside
-        return misfit, widening
+        widening = 1 + uncertainty * (tuning.UNDERSTATEMENT * projection.scales) * weights
+        changes = (means - projection.offsets).square() * weights
+        misfit = ((changes + 1) / widening - 1 + widening.log()).sum(-1)
+        return self.log_scale(points) - (misfit + precision @ self._best_misfits) / 2
 
     def residuals(self, inputs: Tensor, levels: Tensor) -> Tensor:
         projection, precision = self.projection, self._precision(levels)
