@@ -23,6 +23,7 @@ class Swap(Proposer, name=SWAP):
 
     SHARE = 0.25
     LEAST_WORTH, RISE = -4.0, 0.8  # nats that an exchange needs, and for each that has failed
+    CROWDING = 0.7  # times the log of the number of likely exchanges
     MOST_PARAMETERS = 40  # Among more, so few runs would not find the terms.
     DRAWS, LEAST_MASS = 50, 0.005  # of the posterior, and what their images must add to it
     MOST_DOUBT, DOUBT_PER_NAT = 2.0, 0.03  # Far from the runs, a surrogate is often wrongly sure.
@@ -62,6 +63,8 @@ class Swap(Proposer, name=SWAP):
         }
         orders = as_tensor(list(usual), fit.x)
         worth = fit.x.new_tensor(list(usual.values())) - unlikeness(prior, orders)
+        # Among priors that are all alike, as a field's are, no one exchange is likely.
+        worth = worth - self.CROWDING * worth.logsumexp(0).clamp(min=0)
         orders, worth = orders[worth > least], worth[worth > least]
         if len(orders):
             worth = worth - self._doubts(view, orders)
