@@ -69,7 +69,6 @@ class Rounds:
         fits = self._fit(number, runs, known.memory, levels)
         is_near_its_end = bool(history) and is_nearly_accurate(history[-1], limits)
         posterior = sample_posterior(fits.target, self.smc, earlier, fine=is_near_its_end)
-
         afar = cache(partial(unreported, fits.target, posterior.points))
 
         def judged(draws: Posterior) -> tuple[Round, list[Offer]]:

@@ -44,10 +44,11 @@ class ReleasedHooks:
 
 def acquisition_of(approximation: ReleasedHooks) -> Acquisition:
     """Its `acquisition`, with any hook that it overrides in place."""
+    is_stock = getattr(approximation.doubt, "__func__", None) is ReleasedHooks.doubt
     return replace(
         _stated(approximation),
         search=approximation.generous_log_likelihood,
-        uncertainty=approximation.doubt,
+        uncertainty=_stated(approximation).uncertainty if is_stock else approximation.doubt,
         optimistic=approximation.exploration,
         residuals=approximation.best_guess,
         stand_in=approximation.cheap_log_likelihood,

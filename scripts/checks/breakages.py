@@ -97,8 +97,8 @@ BREAKAGES = {
     ),
     "the misfit's mean leaves out the variance": Breakage(
         "surrogates/residual/gaussian.py",
-        "mean + projection.weighted_sum(uncertainty, self._scaled_members)",
-        "mean",
+        " - caution(unsure.sum(-1))",
+        "",
         "test_emulator.py -k moments",
     ),
     "the misfit outside the runs' span is lost": Breakage(

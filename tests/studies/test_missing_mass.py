@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import Linear, importance_draws
+from helpers import Linear, importance_draws, standard_normal
 from scipy import stats
 from views import view_of
 
@@ -60,6 +60,12 @@ def test_ends_that_the_data_make_are_closed():
     assert not list(Reach().offers(careful_view(Linear().problem(), x)))
 
 
+def test_a_surrogate_that_states_no_error_has_no_hopeful_posterior():
+    silent = Short()
+    silent.acquisition = gi.Acquisition()
+    assert Belief.of(silent).hopeful is None
+
+
 def test_the_hopes_of_experiments_add_up():
     belief, x = Belief.of(Short()), torch.tensor([[0.0, 1.0], [2.0, 1.0]], dtype=torch.float64)
     torch.testing.assert_close((belief + belief).hopeful(x), 2 * belief.hopeful(x))
@@ -77,6 +83,16 @@ def test_the_expected_likelihood_is_the_mean_over_the_emulators_error():
     gain = stats.norm.logpdf(data, mean, total) - stats.norm.logpdf(data, best, 0.3)
     exact = float(fit.values.max()) + weights @ gain / weights.sum()
     np.testing.assert_allclose(fit.belief.expected(x), exact, 1e-4, 1e-6)
+
+
+def test_the_error_at_each_point_alone_is_the_diagonal_of_the_covariance():
+    """A cheap model's hopeful likelihood rests on it."""
+    problem = gi.InverseProblem(two_decays, standard_normal(4), TIMES, gi.GaussianNoise(0.1))
+    x = torch.tensor(np.random.default_rng(0).standard_normal((20, 4))) / 3
+    projection = view_of(problem, x[:10].numpy()).fit.approximation.likelihood.projection
+    slopes = projection.means(inputs := projection.input_map(x[10:]))
+    whole = projection.error_covariance(inputs, slopes)
+    torch.testing.assert_close(projection.error_variance(inputs, slopes), whole.diagonal())
 
 
 def test_the_misfit_of_a_wrong_model_does_not_make_unknown_places_look_better():

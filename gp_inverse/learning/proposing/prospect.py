@@ -13,6 +13,7 @@ class Prospect(Proposer, name="prospect"):
 
     LEAST_LOG_ODDS, RISE = -18.0, 1.0  # of the unreported mass, at first and for each run
     OPEN_LOG_ODDS, MOST_RUNS = -3.0, 60  # A twentieth of the posterior is worth so many.
+    OWN_SHARE = 0.2  # of the draws, that an experiment must be unsure of to be run
     RUNS, CHOICES = 4, 3  # in a round, and the draws that each is picked from
 
     def offers(self, view: View) -> Iterator[Offer]:
@@ -25,11 +26,9 @@ class Prospect(Proposer, name="prospect"):
         if not log_odds > min(self.LEAST_LOG_ODDS + self.RISE * spent, self.OPEN_LOG_ODDS):
             return
         # The doubt may be another experiment's.
-        is_own = (
-            fit.belief.expected(points)
-            > fit.belief.log_likelihood(points) + view.landscape.NEGLIGIBLE
-        )
-        if len(points := fit.worth_another_try(points[is_own])) <= len(is_own) // 5:
+        gains = fit.belief.expected(points) - fit.belief.log_likelihood(points)
+        points = fit.worth_another_try(points[gains > view.landscape.NEGLIGIBLE])
+        if len(points) <= self.OWN_SHARE * len(gains):
             return
         objection = open_ends(view, view.beyond_the_ends(points).double().mean(0), 1)
         points = points[: self.RUNS * self.CHOICES]

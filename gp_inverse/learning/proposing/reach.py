@@ -21,8 +21,7 @@ class Reach(Proposer, name="reach"):
     SLACK = 0.5  # nats, by which the two may differ within an accurate posterior
     OPEN_END = 0.025  # of the hopeful posterior, that is unreported and lies beyond one end
     OPEN_REGION, UNKNOWN = 0.1, 3.0  # of it, anywhere, that is so many nats lower in the report
-    SHARE = 0.0
-    CHOICES = 4
+    CHOICES = 4  # draws that each run is picked from
 
     def offers(self, view: View) -> Iterator[Offer]:
         fit, draws, hoped = view.fit, view.posterior.points, view.posterior.search
@@ -30,7 +29,9 @@ class Reach(Proposer, name="reach"):
             return
         hoped = hoped[:ERROR_DRAWS] if view.posterior.is_rough else hoped
         usual = self._gains(view, draws[:ERROR_DRAWS]).quantile(0.5)
-        gains = (self._gains(view, hoped) - usual).masked_fill(~self._counts(view, hoped), 0.0)
+        gains = self._gains(view, hoped) - usual
+        if fit.is_cut:  # A failing region's edge is a search of its own.
+            gains = gains.masked_fill(fit.crossing(hoped) > 0, 0.0)
         unreported = (1 - (self.SLACK - gains).exp()).clamp(min=0)
         are_beyond = view.beyond_the_ends(hoped)
         shares = unreported @ are_beyond.double() / len(hoped)
@@ -42,13 +43,9 @@ class Reach(Proposer, name="reach"):
         points = hoped[is_wanted & (uniform(gains.shape, generator) < unreported)]
         if len(points := fit.worth_another_try(points)):
             objection = open_ends(view, shares, int(is_open.sum()))
-            yield Offer(points, Purpose.EXPLORATION, self.SHARE, objection, self.CHOICES)
+            yield Offer(points, Purpose.EXPLORATION, 0.0, objection, self.CHOICES)
 
     def _gains(self, view: View, points: Tensor) -> Tensor:
         belief = view.fit.belief
         assert belief.hopeful is not None
         return (belief.hopeful(points) - belief.log_likelihood(points)).nan_to_num(0.0)
-
-    def _counts(self, view: View, points: Tensor) -> Tensor:
-        """A failing region's edge is a search of its own."""
-        return view.fit.crossing(points) <= 0 if view.fit.is_cut else points[:, 0].isfinite()

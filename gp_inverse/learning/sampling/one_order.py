@@ -24,11 +24,11 @@ class OneOrder(Target):
         space, belief, self._whole = whole.space, whole.belief, whole
         self._orders = as_tensor(whole.orders, whole.levels.new_empty(space.dim))
         good = whole.best_x(whole.MOST_GOOD_RUNS)
-        good = good[
-            are_good(belief.log_likelihood(space.with_levels(good, whole.levels)), space.dim)
-        ]
+        heights = belief.log_likelihood(space.with_levels(good, whole.levels))
+        self._fold = Folded(
+            space.parameters.features, self._orders, good[are_good(heights, space.dim)]
+        )
         # A bound may cut one copy and not another, so each has its turn, by its odds.
-        self._fold = Folded(space.parameters.features, self._orders, good)
         odds = self._log_priors(self._fold.anchors).logsumexp(0)
         self._fold.anchors = self._fold.anchors[:, self._orders[_drawn(odds, whole.seed)]]
         weighted = {
