@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gp_inverse.learning.fitting.fit import Fit
 from gp_inverse.learning.proposing.interface import EXPLORING, Offer, Proposer
+from gp_inverse.learning.proposing.prospect import Prospect
 from gp_inverse.learning.view import View
 from gp_inverse.numerics.randomness import derive_seed, make_generator, permutation
 from gp_inverse.runs.records import Purpose, Run
@@ -49,7 +50,11 @@ class Restart(Proposer, name="restart"):
         left = self._explore - sum(run.proposer == self.name for run in view.runs)
         most = view.own_share * self.RUNS * (1 + (len(view.runs) - spent) // 200)
         is_due = is_lost(view) and spent < most
-        if is_due and spent < min(self.REHEATED_RUNS * view.explored_dim, self.MOST_REHEATED_RUNS):
+        # The runs of `prospect` have crossed such ridges too.
+        crossed = spent + sum(run.proposer == Prospect.name for run in view.runs)
+        if is_due and crossed < min(
+            self.REHEATED_RUNS * view.explored_dim, self.MOST_REHEATED_RUNS
+        ):
             yield Offer(_reheated(fit), Purpose.RESTART, 1.0, EXPLORING, proposer="reheat")
         elif is_due and _has_leads(view) and (found := tally(fit)).as_good < self.AGREEING:
             yield Offer(self._next(fit, found.under_way), Purpose.RESTART, 1.0, EXPLORING)
