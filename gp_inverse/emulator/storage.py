@@ -46,9 +46,8 @@ def from_arrays(
     points = points[:, columns] if len(columns) else points  # The others are fixed.
     frame = points.new_ones(points.shape[1], state["input_map.frame"].shape[1])
     warp = Warp(len(state["input_map.warp.tilt"])) if "input_map.warp.tilt" in state else None
-    features: Features | Folded = Features.of_points(points)
-    if (orders := state.get("input_map.features.orders")) is not None:
-        features = Folded(Features.of_points(points), orders, points)
+    plain, orders = Features.of_points(points), state.get("input_map.features.orders")
+    features = plain if orders is None else Folded(plain, orders, points)
     input_map = KernelInputs(features, points[:1], frame, warp)
     blank = Focus(0, state["remoteness"], points)
     emulator = Emulator(

@@ -91,6 +91,9 @@ class View:
         vars(view := copy(self))["rivals_elsewhere"] = rivals
         return view
 
+    def spent_by(self, proposer: str) -> int:
+        return sum(run.proposer == proposer for run in self.runs)
+
     def spent_on(self, *purposes: Purpose) -> int:
         return sum(run.purpose in purposes for run in self.runs)
 

@@ -33,7 +33,7 @@ class Blind(Proposer, name="blind"):
             x = search_points(
                 space, fit.all_x, responsive, self.POINTS, seed, columns=columns, around=around
             )
-            is_long = sum(run.proposer == self.name for run in view.runs) >= self.UNJUDGED_RUNS
+            is_long = view.spent_by(self.name) >= self.UNJUDGED_RUNS
             # A parameter may be idle only in this optimum, which the restarts could leave.
             share = self.LATE_SHARE if is_long and fit.is_stuck and not columns.all() else 1.0
             yield Offer(space.with_levels(x, fit.levels), Purpose.PRIOR, share, FLAT)

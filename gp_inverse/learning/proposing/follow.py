@@ -22,9 +22,7 @@ class Follow(Proposer, name="follow"):
         fit, land, rivals = view.fit, view.landscape, view.rivals_elsewhere
         if rivals is None or not len(rivals) or fit.belief.optimistic is None:
             return
-        if sum(run.proposer == self.name for run in view.runs) >= most_exploring_runs(
-            fit.space.dim
-        ):
+        if view.spent_by(self.name) >= most_exploring_runs(fit.space.dim):
             return
         draws = torch.cat([land.known[: self.COMPLETIONS], land.prior_draws[: self.COMPLETIONS]])
         options = rivals[:, None].where(~rivals[:, None].isnan(), draws)

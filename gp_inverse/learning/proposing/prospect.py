@@ -20,7 +20,7 @@ class Prospect(Proposer, name="prospect"):
         fit = view.fit
         if view.objections or view.unreported is None or fit.belief.expected is None:
             return
-        if (spent := sum(run.proposer == self.name for run in view.runs)) >= self.MOST_RUNS:
+        if (spent := view.spent_by(self.name)) >= self.MOST_RUNS:
             return
         points, log_odds = view.unreported()
         if not log_odds > min(self.LEAST_LOG_ODDS + self.RISE * spent, self.OPEN_LOG_ODDS):

@@ -47,11 +47,11 @@ class Restart(Proposer, name="restart"):
 
     def offers(self, view: View) -> Iterator[Offer]:
         fit, spent = view.fit, view.spent_on(Purpose.RESTART)
-        left = self._explore - sum(run.proposer == self.name for run in view.runs)
+        left = self._explore - view.spent_by(self.name)
         most = view.own_share * self.RUNS * (1 + (len(view.runs) - spent) // 200)
         is_due = is_lost(view) and spent < most
         # The runs of `prospect` have crossed such ridges too.
-        crossed = spent + sum(run.proposer == Prospect.name for run in view.runs)
+        crossed = spent + view.spent_by(Prospect.name)
         if is_due and crossed < min(
             self.REHEATED_RUNS * view.explored_dim, self.MOST_REHEATED_RUNS
         ):

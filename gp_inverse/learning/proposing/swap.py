@@ -33,7 +33,7 @@ class Swap(Proposer, name=SWAP):
         is_early = fit.fits_poorly and "moving" in view.objections
         if fit.belief.optimistic is None or is_early or not 1 < space.dim <= self.MOST_PARAMETERS:
             return
-        failed = sum(run.proposer == self.name for run in view.runs)
+        failed = view.spent_by(self.name)
         failed -= sum(trial.order in fit.orders for trial in fit.trials)
         if (least := self.LEAST_WORTH + self.RISE * failed) >= 0:
             return
